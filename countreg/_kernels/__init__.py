@@ -1,0 +1,1 @@
+"""Compiled per-row likelihoods. They know counts and linear predictors, not formulas or coefficients."""

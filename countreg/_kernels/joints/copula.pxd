@@ -1,0 +1,22 @@
+from countreg._kernels.margins.base cimport Interval
+from countreg._kernels.term cimport Shape, Term
+
+
+cdef struct Side:
+    # One edge of the rectangle: a response, the slots of its a, b and c (-1 if absent), and its interval.
+    int response
+    const int* slot
+    Interval interval
+
+
+cdef class Copula:
+    # The number of dependence predictors.
+    cdef readonly int parameters
+    # Doubles of scratch that `rectangle` needs.
+    cdef readonly Py_ssize_t workspace
+    # Sets out.log and adds the derivatives to `out`, which arrives cleared. `sides` holds two or more responses, in
+    # order; the absent ones are summed out. eta[0:parameters] are the dependence predictors, from `first_slot` on.
+    cdef void rectangle(
+        self, const Shape* shape, const Side* sides, int count, const double* eta, int first_slot, double* scratch,
+        Term* out
+    ) noexcept nogil

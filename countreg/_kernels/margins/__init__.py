@@ -1,0 +1,1 @@
+"""How one count is distributed."""

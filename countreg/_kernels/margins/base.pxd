@@ -1,0 +1,31 @@
+from libc.stdint cimport int64_t
+
+from countreg._kernels.jet cimport Jet
+
+
+cdef enum:
+    MAX_SLACKS = 2
+
+
+cdef struct State:
+    # One row's distribution: its two linear predictors and whatever `prepare` derives from them.
+    double a, b
+    double[16] own
+
+
+cdef struct Interval:
+    # The logs of P(Y < y), P(Y = y) and P(Y > y), each to full relative accuracy. An empty side is constant(-inf).
+    Jet below, mass, above
+
+
+cdef class Margin:
+    # False where a and b give no distribution, or none that a double can hold.
+    cdef bint prepare(self, State* state, double a, double b) noexcept nogil
+    # constant(-inf) outside the support.
+    cdef Jet log_pmf(self, const State* state, int64_t y) noexcept nogil
+    cdef void interval(self, const State* state, int64_t y, Interval* out) noexcept nogil
+    # log E exp(-Y), which centres the Sarmanov factor.
+    cdef Jet log_laplace(self, const State* state) noexcept nogil
+    cdef bint is_log_concave(self, const State* state) noexcept nogil
+    # Writes the quantities, of order one, that must stay positive on every row; returns how many there are.
+    cdef int slacks(self, const State* state, Jet* out) noexcept nogil

@@ -1,0 +1,65 @@
+"""The numbers that a likelihood is computed from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+# Dense: float64 in Fortran order. Sparse: float64 CSR with sorted int32 indices.
+Matrix: TypeAlias = "np.ndarray | sparse.csr_array"
+
+
+def mean_part(response: int) -> str:
+    """The key of a response's own matrix."""
+    return f"mean[{response}]"
+
+
+def shared_part(response: int) -> str:
+    """The key of the shared terms' matrix, as it enters a response's predictor."""
+    return f"shared[{response}]"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Distinct rows of counts and covariates, each standing for all the rows of the data that equal it.
+
+    Attributes
+    ----------
+    counts : ndarray of int64, shape (rows, responses)
+        In C order. It has no columns for new data without responses.
+    matrices : mapping of str to matrix
+        By part. Parts with the same terms hold the same object.
+    offsets : mapping of str to ndarray
+        By part, for those that have one. The exposure is not in them.
+    log_exposure : ndarray or None
+    weights : ndarray
+        The total of ``weights * freq_weights`` over the rows that each one stands for.
+    """
+
+    counts: np.ndarray
+    matrices: Mapping[str, Matrix]
+    offsets: Mapping[str, np.ndarray]
+    log_exposure: np.ndarray | None
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def take(self, positions: np.ndarray) -> Rows:
+        """The rows at some positions, which may repeat."""
+        distinct = {id(matrix): matrix for matrix in self.matrices.values()}
+        taken = {
+            key: matrix[positions] if sparse.issparse(matrix) else matrix.T.take(positions, axis=1).T
+            for key, matrix in distinct.items()
+        }
+        return Rows(
+            self.counts[positions],
+            {part: taken[id(matrix)] for part, matrix in self.matrices.items()},
+            {part: offset[positions] for part, offset in self.offsets.items()},
+            None if self.log_exposure is None else self.log_exposure[positions],
+            self.weights[positions],
+        )
