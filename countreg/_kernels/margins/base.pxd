@@ -18,6 +18,10 @@ cdef struct Interval:
     Jet below, mass, above
 
 
+cdef struct Moments:
+    double mean, variance
+
+
 cdef class Margin:
     # False where a and b give no distribution, or none that a double can hold.
     cdef bint prepare(self, State* state, double a, double b) noexcept nogil
@@ -29,3 +33,12 @@ cdef class Margin:
     cdef bint is_log_concave(self, const State* state) noexcept nogil
     # Writes the quantities, of order one, that must stay positive on every row; returns how many there are.
     cdef int slacks(self, const State* state, Jet* out) noexcept nogil
+
+    # log_pmf, continued smoothly to real x >= 0.
+    cdef Jet log_term(self, const State* state, double x) noexcept nogil
+    # P(Y = y + 1) / P(Y = y) itself, with the derivatives of its log; constant(0) at the end of the support.
+    cdef Jet ratio(self, const State* state, double y) noexcept nogil
+    # Of Y, or if `damped` of the distribution proportional to exp(-y) P(Y = y).
+    cdef Moments mean_variance(self, const State* state, bint damped) noexcept nogil
+    # log(P(Y > y) / P(Y = y)) for direction 1, log(P(Y < y) / P(Y = y)) for -1. Walk away from the peak.
+    cdef Jet log_tail_ratio(self, const State* state, double y, int direction) noexcept nogil
