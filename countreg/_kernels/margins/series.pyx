@@ -4,9 +4,9 @@ Terms are added one by one, by their ratios. Where they change too slowly for th
 terms plus Gregory's corrections at its ends.
 """
 
-from libc.math cimport INFINITY, exp, fabs, fmin, log
+from libc.math cimport INFINITY, exp, fabs, fmin
 
-from countreg._kernels.jet cimport Jet, constant, jet, subtract
+from countreg._kernels.jet cimport Jet, constant, subtract
 
 from fractions import Fraction
 from math import comb
@@ -43,24 +43,6 @@ def _gregory_weights():
 NODE = leggauss(NODES)[0].tolist()
 NODE_WEIGHT = leggauss(NODES)[1].tolist()
 END_WEIGHT = _gregory_weights()
-
-
-cdef inline void accumulate(Jet* total, double term, const Jet* log_term) noexcept nogil:
-    """Add a term, given the derivatives of its log."""
-    total.v += term
-    total.a += term * log_term.a
-    total.b += term * log_term.b
-    total.aa += term * (log_term.aa + log_term.a * log_term.a)
-    total.ab += term * (log_term.ab + log_term.a * log_term.b)
-    total.bb += term * (log_term.bb + log_term.b * log_term.b)
-
-
-cdef inline Jet log_total(Jet total) noexcept nogil:
-    if total.v < 1e-305:
-        return constant(-INFINITY)
-    cdef double scale = 1 / total.v
-    cdef double a = total.a * scale, b = total.b * scale
-    return jet(log(total.v), a, b, total.aa * scale - a * a, total.ab * scale - a * b, total.bb * scale - b * b)
 
 
 cdef void add_point(const Series* series, const Jet* unit, double x, double weight, Jet* total) noexcept nogil:

@@ -1,0 +1,3 @@
+from countreg._kernels.margins.base import Margin
+
+class CMP(Margin): ...

@@ -1,0 +1,147 @@
+"""The negative binomial margins, written so that the Poisson limit α = 0 loses no digits."""
+
+from libc.math cimport INFINITY, M_PI, exp, log
+
+from countreg._kernels.jet cimport Jet, jet
+from countreg._kernels.margins.base cimport Margin, Moments, State
+from countreg._kernels.special cimport LOG_FACTORIAL, Stirling, log_gap, stirling_error
+
+
+cdef enum:
+    SHORT_PRODUCT = 24  # below this count, multiplying out the gamma functions beats Stirling's formula
+
+
+cdef struct Own:
+    double mean, log_mean, alpha
+    double p, q, log_p  # p = 1 / (1 + α mean) = 1 - q
+    Jet log_zero  # log P(Y = 0)
+
+
+cdef inline void set_mean(Own* own, double mean) noexcept nogil:
+    cdef double odds = own.alpha * mean
+    cdef double p = 1 / (1 + odds)
+    cdef double q = odds * p
+    cdef double rate = mean * p
+    cdef double gap  # (log(1 + odds) - q) / q
+    if q < 0.25:
+        gap = -log_gap(-q, p)
+        own.log_p = -q * (1 + gap)
+    else:
+        own.log_p = log(p)
+        gap = -own.log_p / q - 1
+    own.mean, own.p, own.q = mean, p, q
+    own.log_zero = jet(-rate * (1 + gap), -rate, rate * gap, -rate * p, rate * q, rate * (q - gap))
+
+
+cdef inline Jet log_term_by_product(const Own* own, int y) noexcept nogil:
+    cdef Jet r = own.log_zero
+    cdef double share, rest, product = 1, shares = 0, spread = 0
+    cdef int j
+    for j in range(1, y):
+        rest = 1 / (1 + own.alpha * j)
+        share = own.alpha * j * rest
+        product *= 1 + own.alpha * j
+        shares += share
+        spread += share * rest
+    if y > 1:
+        r.v += log(product) - LOG_FACTORIAL[y]
+    r.v += y * (own.log_mean + own.log_p)
+    r.b += shares - y * own.q
+    r.bb += spread - y * own.q * own.p
+    return r
+
+
+cdef inline Jet log_term_by_saddle_point(const Own* own, double x) noexcept nogil:
+    """The value and the derivatives in b alone, for x >= 1."""
+    cdef double size = 1 / own.alpha
+    cdef double grown = 1 + own.alpha * x
+    cdef double rest = 1 / grown
+    cdef double share = own.alpha * x * rest
+    cdef double score = (x - own.mean) * own.p
+    cdef double pooled = grown * own.p  # (size + x) / (size + mean)
+    cdef double size_deviance = score * log_gap(own.alpha * score, pooled)
+    cdef double count_deviance
+    if own.mean < 1e-200:
+        count_deviance = -x * (own.log_mean + log(pooled / x)) - score
+    else:
+        count_deviance = -score * log_gap(-score / x, own.mean * pooled / x)
+    cdef Stirling start = stirling_error(size), end = stirling_error(size + x)
+    return jet(
+        end.v - start.v - stirling_error(x).v - 0.5 * (log(2 * M_PI * x) + log(grown)) - size_deviance - count_deviance,
+        0,
+        size_deviance - 0.5 * share + start.slope - rest * end.slope,
+        0,
+        0,
+        score * (own.alpha * rest) * score - size_deviance - 0.5 * share * rest
+        + rest * (end.slope + rest * end.curvature) - start.slope - start.curvature,
+    )
+
+
+cdef class NegBin(Margin):
+    """a = log μ and b = log α; the variance is μ + α μ²."""
+
+    cdef bint prepare(self, State* state, double a, double b) noexcept nogil:
+        cdef Own* own = <Own*>state.own
+        state.a, state.b = a, b
+        if not (-INFINITY < a <= 300 and b <= 650 and a + b <= 200):
+            return False
+        own.log_mean, own.alpha = a, exp(b)
+        set_mean(own, exp(a))
+        return True
+
+    cdef Jet log_term(self, const State* state, double x) noexcept nogil:
+        cdef const Own* own = <const Own*>state.own
+        cdef Jet r
+        if x == 0 or (x < SHORT_PRODUCT and x == <int>x and own.alpha < 1e10):
+            r = log_term_by_product(own, <int>x)
+        else:
+            r = log_term_by_saddle_point(own, x)
+        r.a = (x - own.mean) * own.p
+        r.aa = -(own.mean * own.p + x * own.q) * own.p
+        r.ab = -r.a * own.q
+        return r
+
+    cdef Jet ratio(self, const State* state, double y) noexcept nogil:
+        cdef const Own* own = <const Own*>state.own
+        cdef double grown = 1 + own.alpha * y
+        cdef double rest = 1 / grown
+        cdef double share = own.alpha * y * rest
+        cdef double bend = own.q * own.p
+        return jet(grown * (own.mean * own.p) / (y + 1), own.p, share - own.q, -bend, -bend, share * rest - bend)
+
+    cdef Moments mean_variance(self, const State* state, bint damped) noexcept nogil:
+        cdef const Own* own = <const Own*>state.own
+        cdef double mean = own.mean * own.p / (exp(1) - own.q) if damped else own.mean
+        return Moments(mean, mean * (1 + own.alpha * mean))
+
+    cdef Jet log_laplace(self, const State* state) noexcept nogil:
+        # The generating function at s is the probability of zero after thinning by 1 - s.
+        cdef Own thinned = (<const Own*>state.own)[0]
+        set_mean(&thinned, thinned.mean * (1 - exp(-1)))
+        return thinned.log_zero
+
+    cdef bint is_log_concave(self, const State* state) noexcept nogil:
+        return (<const Own*>state.own).alpha <= 1
+
+
+cdef inline Jet shear(Jet x) noexcept nogil:
+    """From derivatives in (a, b - a) to those in (a, b)."""
+    return jet(x.v, x.a - x.b, x.b, x.aa - 2 * x.ab + x.bb, x.ab - x.bb, x.bb)
+
+
+cdef class NegBin1(NegBin):
+    """a = log μ and b = log α; the variance is μ (1 + α)."""
+
+    cdef bint prepare(self, State* state, double a, double b) noexcept nogil:
+        cdef bint valid = NegBin.prepare(self, state, a, b - a)
+        state.b = b
+        return valid
+
+    cdef Jet log_term(self, const State* state, double x) noexcept nogil:
+        return shear(NegBin.log_term(self, state, x))
+
+    cdef Jet ratio(self, const State* state, double y) noexcept nogil:
+        return shear(NegBin.ratio(self, state, y))
+
+    cdef Jet log_laplace(self, const State* state) noexcept nogil:
+        return shear(NegBin.log_laplace(self, state))
