@@ -1,0 +1,164 @@
+"""Learning transforms, levels and codings from the rows, which may come in chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
+from scipy import sparse
+
+from countreg._errors import FormulaError
+from countreg.design.columns import Column, plain
+from countreg.design.factors import Coding, Factor, compute, evaluating
+from countreg.design.freezing import constant, freeze, responses_of
+from countreg.design.levels import LevelUnion, check_spelling, encode, refuse_numbers_as_text
+from countreg.design.plan import INTERCEPT, Part, Plan, Term, check_size
+from countreg.design.specification import FactorSpec, PartSpec, Specification
+from countreg.design.table import Table
+
+# Choosing a term's codings takes time that grows as 8 to the power of this.
+_MOST_FACTORS_IN_TERM = 8
+
+
+def learn(spec: Specification, chunks: Iterable[Table], distinct: Iterable[Table] | None = None) -> Plan:
+    """Learn a plan from all the rows.
+
+    Parameters
+    ----------
+    spec : Specification
+    chunks : iterable of Table
+        The complete rows, in chunks that are not empty. It is iterated over several times.
+    distinct : iterable of Table, optional
+        The same without repeated rows, which is enough for finding levels.
+    """
+    distinct = chunks if distinct is None else distinct
+    offsets = {i for part in spec.parts.values() for i in part.offsets}
+    responses = tuple(Factor(y.name, freeze(y.name, y.expression, chunks)) for y in spec.responses)
+    factors = [Factor(factor.name, freeze(factor.name, factor.expression, chunks)) for factor in spec.factors]
+    factors = [f if i in offsets else _learn_kind(f, spec.factors[i], distinct) for i, f in enumerate(factors)]
+
+    parts = {key: _arrange(part, factors) for key, part in spec.parts.items()}
+    used = {use for part in parts.values() for block in part.blocks for use in block}
+    for i, factor in enumerate(factors):
+        if factor.levels is not None:
+            codings = {
+                full: _coding(factor, spec.factors[i], full, chunks) for full in (False, True) if (i, full) in used
+            }
+            factors[i] = replace(factor, codings=codings)
+
+    first = next(iter(distinct)).columns
+    computed = {name for factor in factors if not factor.expression.is_bare for name in factor.expression.columns}
+    orders = {name: tuple(first[name].categories) for name in computed if getattr(first[name], "ordered", False)}  # type: ignore[union-attr]
+    return Plan(responses, tuple(factors), parts, _variables(factors, distinct), spec.exposure, spec.offsets, orders)
+
+
+def _is_factor(column: Column) -> bool:
+    return isinstance(column, pd.Categorical) or column.dtype.kind == "b"
+
+
+def _learn_kind(factor: Factor, spec: FactorSpec, chunks: Iterable[Table]) -> Factor:
+    """Find a factor's width, or its levels."""
+    name, expression = factor.name, factor.expression
+    union = LevelUnion()
+    declared = True
+    for chunk in chunks:
+        columns = [compute(name, expression, chunk, response) for response in responses_of(expression)]
+        if not spec.categorical and not any(map(_is_factor, columns)):
+            return replace(factor, width=columns[0].shape[1] if columns[0].ndim == 2 else 1)
+        if any(column.ndim == 2 for column in columns):
+            raise FormulaError(f"{name!r} has several columns, so it cannot be a factor.")
+        if not spec.categorical and not all(map(_is_factor, columns)):
+            for response, column in enumerate(columns):
+                chunk.numbers(column, expression.bare_column(response) or name)
+            return factor
+        for column in columns:
+            union.add(column)
+        declared &= chunk.declared.issuperset(expression.columns)
+    levels = union.levels()
+    if spec.levels is not None:
+        levels = _given_levels(name, constant(name, spec.levels, chunks), levels)
+    elif expression.is_bare:
+        # Two levels give the same fit whether they are read as numbers or not.
+        if not spec.categorical and not declared and len(levels) > 2:
+            refuse_numbers_as_text(levels, expression.columns, chunks)
+        check_spelling(levels, expression.columns, chunks, declared)
+    elif all(isinstance(level, float) and level.is_integer() for level in levels):
+        levels = tuple(map(int, levels))
+    check_size([(name, len(levels) - 1)])
+    if not levels or spec.levels is not None:
+        for chunk in chunks:
+            for response in responses_of(expression):
+                encode(compute(name, expression, chunk, response), levels, name, chunk)
+    return replace(factor, levels=levels)
+
+
+def _given_levels(name: str, given: Any, seen: Sequence[Any]) -> tuple[Any, ...]:
+    """The levels that occur, in the order given."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise FormulaError(f"{name!r}: levels must be a list.")
+    levels = [plain(level) for level in given]
+    if len(set(levels)) < len(levels):
+        raise FormulaError(f"{name!r}: a level is listed twice.")
+    occurring = set(seen)
+    return tuple(level for level in levels if level in occurring)
+
+
+def _arrange(spec: PartSpec, factors: Sequence[Factor]) -> Part:
+    """Order the terms and choose each factor's coding as patsy does, so that no column is redundant."""
+    numeric = {i for i, factor in enumerate(factors) if factor.levels is None}
+    groups: dict[frozenset[int], list[tuple[int, ...]]] = {frozenset(): []}
+    for term in spec.terms:
+        groups.setdefault(frozenset(term) & numeric, []).append(term)
+    terms = []
+    for group in groups.values():
+        spanned: set[Any] = set()
+        for term in sorted(group, key=len):
+            name = ":".join(factors[i].name for i in term) or INTERCEPT
+            if len(set(term) - numeric) > _MOST_FACTORS_IN_TERM:
+                raise FormulaError(f"{name!r} crosses more than {_MOST_FACTORS_IN_TERM} factors. Combine some first.")
+            codings = pick_contrasts_for_term(patsy.Term(term), numeric, spanned)
+            blocks = tuple(tuple((i, c.get(i, False)) for i in term if i in numeric or i in c) for c in codings)
+            if term or not spec.hide_intercept:
+                terms.append(Term(name, blocks))
+    return Part(spec.formula, tuple(terms), spec.offsets, spec.response)
+
+
+def _coding(factor: Factor, spec: FactorSpec, full: bool, chunks: Iterable[Table]) -> Coding:
+    levels = list(factor.levels or ())
+    contrast = None if spec.contrast is None else constant(factor.name, spec.contrast, chunks)
+    with evaluating(factor.name, factor.expression):
+        coded = code_contrast_matrix(full, levels, contrast, default=patsy.Treatment)
+        matrix = np.asarray(coded.matrix, dtype=np.float64)
+    if len(matrix) != len(levels) or not np.isfinite(matrix).all():
+        raise FormulaError(f"{factor.name!r}: the contrast needs a finite row for each of the {len(levels)} levels.")
+    return Coding(tuple(coded.column_suffixes), sparse.csr_array(matrix))
+
+
+def _variables(factors: Sequence[Factor], chunks: Iterable[Table]) -> dict[str, tuple[Any, ...] | None]:
+    """The covariate columns, with the levels of those that are factors."""
+    uses: dict[str, list[Factor]] = {}
+    for factor in factors:
+        for name in factor.expression.columns:
+            uses.setdefault(name, []).append(factor)
+    first = next(iter(chunks))
+    variables: dict[str, tuple[Any, ...] | None] = {}
+    for name, users in uses.items():
+        bare = [factor.levels for factor in users if factor.expression.is_bare]
+        column = first.columns[name]
+        if None in bare or (len(bare) < len(users) and not _is_factor(column)):
+            variables[name] = None
+        elif bare:
+            variables[name] = min(bare, key=lambda levels: len(levels or ()))
+        else:
+            union = LevelUnion()
+            for chunk in chunks:
+                union.add(chunk.columns[name])
+            variables[name] = union.levels()
+            check_spelling(union.levels(), [name], chunks, declared=True)
+    return variables

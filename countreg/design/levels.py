@@ -1,0 +1,102 @@
+"""A factor's levels, and the signs that text was not meant as levels."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from countreg._errors import DataError, DataWarning
+from countreg.design.columns import Column, factorize, recode
+from countreg.design.source import listing
+from countreg.design.table import NUMBER_REMEDY, Table
+
+_NUMBER_LIKE = re.compile(r"[\s'(]*[-+−]?[$€£¥]?\s*[-+−]?[.,]?\d[\d\s.,'’_]*([eE][-+]?\d+)?\s*[%$€£¥)-]?\s*")
+
+
+class LevelUnion:
+    """The levels that occur in any of several columns or chunks.
+
+    They are sorted, unless a Categorical gives them another order.
+    """
+
+    def __init__(self) -> None:
+        self._used: dict[Any, bool] = {}
+        self._sorted = True
+
+    def add(self, column: Column) -> None:
+        codes, labels = factorize(column)
+        self._sorted &= labels == sorted(labels, key=_order)
+        for label, count in zip(labels, np.bincount(codes[codes >= 0], minlength=len(labels)).tolist(), strict=True):
+            self._used[label] = self._used.get(label, False) or count > 0
+
+    def levels(self) -> tuple[Any, ...]:
+        used = [label for label, occurs in self._used.items() if occurs]
+        if used and all(isinstance(label, bool) for label in used):
+            return (False, True)
+        return tuple(sorted(used, key=_order) if self._sorted else used)
+
+
+def _order(level: Any) -> tuple[bool, Any]:
+    return isinstance(level, str), level
+
+
+def encode(column: Column, levels: Sequence[Any], name: str, table: Table) -> np.ndarray:
+    """Each row's position in the levels."""
+    codes, labels = factorize(column)
+    codes = recode(codes, labels, levels)
+    if len(codes) and codes.min() < 0:
+        remedy = f"The model knows only the levels {listing(levels)}. Correct or drop the row."
+        table.refuse(codes < 0, name, column, remedy)
+    return codes
+
+
+def _find(level: str, names: Sequence[str], chunks: Iterable[Table]) -> str:
+    """Say where a level first occurs."""
+    return next(
+        f"{level!r} in {chunk.locate(found)}" + (f" of {name!r}" if len(names) > 1 else "")
+        for chunk in chunks
+        for name in names
+        if (found := np.asarray(chunk.columns[name], dtype=object) == level).any()
+    )
+
+
+def refuse_numbers_as_text(levels: Sequence[Any], names: Sequence[str], chunks: Iterable[Table]) -> None:
+    """Raise if most levels are numbers written as text."""
+    text = [level for level in levels if isinstance(level, str)]
+    numbers = {level for level in text if _NUMBER_LIKE.fullmatch(level)}
+    if 2 * len(numbers) > len(text):
+        # Show the value that most likely kept the column from being read as numbers.
+        culprit = min(text, key=lambda level: (level in numbers, bool(re.fullmatch(r"[-\d.]+", level))))
+        raise DataError(
+            f"{listing(names)} holds numbers as text, such as {_find(culprit, names, chunks)}. {NUMBER_REMEDY} "
+            f"If its {len(levels)} values are meant as levels, wrap it in C()."
+        )
+
+
+def check_spelling(levels: Sequence[Any], names: Sequence[str], chunks: Iterable[Table], declared: bool) -> None:
+    """Raise for a blank level, and for levels that differ only by case or spaces; warn if they were declared."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        if not isinstance(level, str):
+            continue
+        key = re.sub(r"[\s\u200b\ufeff]", "", unicodedata.normalize("NFKC", level).casefold())
+        if key and seen.setdefault(key, level) == level:
+            continue
+        where = _find(level, names, chunks)
+        if key:
+            problem = (
+                f"{listing(names)} has levels that differ only by case or spaces: {_find(seen[key], names, chunks)} "
+                f"and {where}. Unify them, as with .str.strip().str.lower()"
+            )
+        else:
+            problem = f"{listing(names)} has the blank level {where}. Replace it with NaN or a name"
+        message = f"{problem}; if this is meant, list the levels in C(..., levels=[...])."
+        if not declared:
+            raise DataError(message)
+        warnings.warn(message, DataWarning, stacklevel=2)
+        return

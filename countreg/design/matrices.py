@@ -1,0 +1,153 @@
+"""Filling the counts, matrices and offsets of some rows."""
+
+from __future__ import annotations
+
+import math
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from countreg._errors import FormulaError
+from countreg.design.factors import compute
+from countreg.design.plan import Block, Part, Plan
+from countreg.design.rows import Matrix, Rows, mean_part
+from countreg.design.table import Table
+
+# Below these sizes, or above this share of nonzero cells, dense products are faster.
+_SPARSE_FROM_COLUMNS = 24
+_SPARSE_FROM_CELLS = 2**15
+_SPARSE_UP_TO_DENSITY = 0.25
+
+
+def make_rows(plan: Plan, table: Table, weights: np.ndarray, counts: bool) -> Rows:
+    """The numbers for a table's rows."""
+    observed = _counts(plan, table) if counts else np.empty((len(table), 0), dtype=np.int64)
+    builder = _Builder(plan, table)
+    matrices = {key: builder.matrix(part) for key, part in plan.parts.items()}
+
+    offsets = {
+        key: sum(builder.values(i, part.response)[0] for i in part.offsets) + np.zeros(len(table))
+        for key, part in plan.parts.items()
+        if part.offsets
+    }
+    for j, name in enumerate(plan.offsets):
+        if name is not None:
+            offsets[mean_part(j)] = offsets.get(mean_part(j), 0.0) + table.finite(table.columns[name], name)
+
+    log_exposure = None
+    if plan.exposure is not None:
+        exposure = table.finite(table.columns[plan.exposure], plan.exposure)
+        table.refuse(exposure <= 0, plan.exposure, exposure, "An exposure must be positive. Correct or drop the row.")
+        log_exposure = np.log(exposure)
+    return Rows(observed, matrices, offsets, log_exposure, weights)
+
+
+def _counts(plan: Plan, table: Table) -> np.ndarray:
+    counts = np.empty((len(table), len(plan.responses)), dtype=np.int64)
+    for j, response in enumerate(plan.responses if len(table) else ()):
+        column = compute(response.name, response.expression, table, j)
+        if column.ndim != 1:
+            raise FormulaError(f"The response {response.name!r} has several columns. Name each: 'y1 + y2 ~ x'.")
+        counts[:, j] = table.counts(column, response.name)
+    return counts
+
+
+class _Builder:
+    """Computes each factor and each distinct matrix once."""
+
+    def __init__(self, plan: Plan, table: Table) -> None:
+        self._plan = plan
+        self._table = table
+        self._values: dict[tuple[int, int], np.ndarray] = {}
+        self._matrices: dict[tuple[tuple[Block, ...], int], Matrix] = {}
+
+    def values(self, i: int, response: int) -> np.ndarray:
+        factor = self._plan.factors[i]
+        key = (i, response if factor.expression.choices else 0)
+        if key in self._values:
+            return self._values[key]
+        values = factor.values(self._table, response)
+        # Numbers are not kept: together they would be a second copy of the matrix.
+        if factor.levels is not None:
+            self._values[key] = values
+        return values
+
+    def matrix(self, part: Part) -> Matrix:
+        blocks = part.blocks
+        varies = any(self._plan.factors[i].expression.choices for block in blocks for i, _ in block)
+        key = (blocks, part.response if varies else 0)
+        if key not in self._matrices:
+            width = sum(map(self._plan.width, blocks))
+            large = width >= _SPARSE_FROM_COLUMNS and width * len(self._table) >= _SPARSE_FROM_CELLS
+            if large and sum(map(self._nonzeros_per_row, blocks)) <= _SPARSE_UP_TO_DENSITY * width:
+                self._matrices[key] = self._sparse(part)
+            else:
+                self._matrices[key] = self._dense(part, width)
+        return self._matrices[key]
+
+    def _nonzeros_per_row(self, block: Block) -> float:
+        factors = [(self._plan.factors[i], full) for i, full in block]
+        return math.prod(
+            f.width if f.levels is None else f.codings[full].matrix.nnz / len(f.levels) for f, full in factors
+        )
+
+    def _dense(self, part: Part, width: int) -> np.ndarray:
+        n = len(self._table)
+        transposed = np.empty((width, n))
+        start = 0
+        for term in part.terms:
+            for block in term.blocks:
+                out = transposed[start : start + self._plan.width(block)]
+                start += len(out)
+                pieces = [self._dense_piece(i, full, part.response) for i, full in block]
+                if len(pieces) < 2:
+                    out[...] = pieces[0] if pieces else 1.0
+                    continue
+                with np.errstate(all="ignore"):
+                    inner = reduce(lambda a, b: (b[:, None] * a).reshape(len(a) * len(b), n), pieces[:-1])
+                    np.multiply(pieces[-1][:, None], inner, out=out.reshape(len(pieces[-1]), len(inner), n))
+                self._table.finite(out.T, term.name)
+        return transposed.T
+
+    def _dense_piece(self, i: int, full: bool, response: int) -> np.ndarray:
+        factor, values = self._plan.factors[i], self.values(i, response)
+        if factor.levels is None:
+            return values
+        coding = factor.codings[full].matrix
+        return coding[values].toarray().T if len(values) < coding.shape[0] else coding.toarray().T.take(values, axis=1)
+
+    def _sparse(self, part: Part) -> sparse.csr_array:
+        columns = []
+        for term in part.terms:
+            for block in term.blocks:
+                pieces = [self._sparse_piece(i, full, part.response) for i, full in block]
+                product = reduce(_row_products, pieces) if pieces else sparse.csr_array(np.ones((len(self._table), 1)))
+                if not np.isfinite(product.data).all():
+                    self._table.finite(product @ np.ones(product.shape[1]), term.name)
+                columns.append(product)
+        matrix = sparse.csr_array(sparse.hstack(columns, format="csr"))
+        matrix.sort_indices()
+        matrix.indices, matrix.indptr = _int32_indices(matrix)
+        return matrix
+
+    def _sparse_piece(self, i: int, full: bool, response: int) -> sparse.csr_array:
+        factor, values = self._plan.factors[i], self.values(i, response)
+        return sparse.csr_array(values.T) if factor.levels is None else factor.codings[full].matrix[values]
+
+
+def _int32_indices(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    if matrix.nnz >= 2**31:
+        raise FormulaError(f"A matrix has {matrix.nnz:,} nonzero cells; the limit is 2**31. Fit fewer rows at once.")
+    return matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int32, copy=False)
+
+
+def _row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """Every column of ``left`` times every column of ``right``, with those of ``left`` varying fastest."""
+    n = left.shape[0]
+    repeated = left[np.repeat(np.arange(n), np.diff(right.indptr))]  # one row for each entry of right
+    sizes = np.diff(repeated.indptr)
+    with np.errstate(all="ignore"):
+        data = repeated.data * np.repeat(right.data, sizes)
+    indices = repeated.indices + left.shape[1] * np.repeat(right.indices, sizes)
+    return sparse.csr_array((data, indices, repeated.indptr[right.indptr]), shape=(n, left.shape[1] * right.shape[1]))

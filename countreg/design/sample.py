@@ -1,0 +1,123 @@
+"""The rows that a model is fitted to or predicts for, and their way back to the user's data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from countreg._errors import DataError, ModelError
+from countreg.design.columns import convert
+from countreg.design.matrices import make_rows
+from countreg.design.source import Source, as_vector
+from countreg.design.table import Table
+
+if TYPE_CHECKING:
+    from countreg.design.blueprint import Blueprint
+
+
+class Sample:
+    """Checked rows of data, as numbers.
+
+    Attributes
+    ----------
+    blueprint : Blueprint
+    rows : Rows
+        With equal rows collapsed.
+    inverse : ndarray or None
+        Each kept row's position in ``rows``; None when nothing was collapsed.
+    full_index : Index
+        The labels of all the rows given.
+    positions : ndarray or None
+        The kept rows' positions among those; None when all are kept.
+    weights, freq_weights : ndarray or None
+        Per kept row.
+    nobs : int
+        The sum of ``freq_weights``, or the number of kept rows.
+    n_missing : int
+        The number of rows dropped for missing values.
+    """
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        source: Source,
+        kept: Table,
+        collapsed: tuple[Table, np.ndarray | None],
+        n_missing: int,
+        counts: bool = True,
+        relearn: Callable[[Source, Table, int], Sample] | None = None,
+    ) -> None:
+        self.blueprint = blueprint
+        self._distinct, self.inverse = collapsed
+        self.full_index, self.positions = kept.full_index, kept.positions
+        self.weights, self.freq_weights = kept.weights, kept.freq_weights
+        self.nobs = len(kept) if kept.freq_weights is None else int(kept.freq_weights.sum())
+        self.n_missing = n_missing
+        self._source = source
+        self._relearn = relearn
+        self.rows = make_rows(blueprint.plan, self._distinct, self._total_weights(), counts)
+
+    def _total_weights(self) -> np.ndarray:
+        given = [weights for weights in (self.weights, self.freq_weights) if weights is not None]
+        product = np.prod(given, axis=0) if given else None
+        if self.inverse is not None:
+            return np.bincount(self.inverse, product).astype(np.float64, copy=False)
+        return np.ones(len(self._distinct)) if product is None else product
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The labels of the kept rows."""
+        return self.full_index if self.positions is None else self.full_index[self.positions]
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The columns that the parts use, exposure and offsets included, with one row per row of ``rows``."""
+        columns = {name: self._distinct.columns[name] for name in self.blueprint.plan.columns(counts=False)}
+        for name, column in columns.items():
+            if isinstance(column, np.ndarray):
+                # It may be the user's own memory.
+                columns[name] = view = column.view()
+                view.flags.writeable = False
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self.rows)), copy=False)
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        """Values per kept row, from values per row of ``rows``."""
+        return values if self.inverse is None else values[self.inverse]
+
+    def groups(self, spec: Any) -> np.ndarray:
+        """A group number per kept row, from 0 up, and -1 where the group is missing.
+
+        Parameters
+        ----------
+        spec : str, Series or array_like
+            A column of the data, a Series with its labels, or one value per row given or per kept row.
+        """
+        if isinstance(spec, str):
+            values, positions = self._source.raw(spec), self.positions
+        elif self._is_per_kept_row(spec):
+            values, positions = as_vector(spec, "groups"), None
+        else:
+            values, positions = self._source.align(spec, "groups"), self.positions
+        column = convert(values, "groups")
+        return pd.factorize(column if positions is None else column[positions])[0]
+
+    def _is_per_kept_row(self, spec: Any) -> bool:
+        if isinstance(spec, pd.Series) and self._source.labelled:
+            return spec.index.equals(self.index)
+        return len(as_vector(spec, "groups")) == len(self.index) != len(self.full_index)
+
+    def without(self, mask: np.ndarray) -> Sample:
+        """The sample learned again without the kept rows that are flagged, which count as missing."""
+        if self._relearn is None:
+            raise ModelError("Only a sample that a model was made from can be learned again.")
+        mask = np.asarray(mask, dtype=bool)
+        if mask.shape != (len(self.index),):
+            raise DataError(f"The mask has shape {mask.shape} for {len(self.index)} rows.")
+        table = self._distinct if self.inverse is None else self._distinct.take(self.inverse)
+        table = replace(table, positions=self.positions, weights=self.weights, freq_weights=self.freq_weights)
+        return self._relearn(self._source, table.take(np.flatnonzero(~mask)), self.n_missing + int(mask.sum()))
