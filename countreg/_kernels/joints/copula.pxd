@@ -10,8 +10,8 @@ cdef struct Side:
 
 
 cdef class Copula:
-    # The number of dependence predictors.
-    cdef readonly int parameters
+    # The numbers of responses and of dependence predictors.
+    cdef readonly int responses, parameters
     # Doubles of scratch that `rectangle` needs.
     cdef readonly Py_ssize_t workspace
     # Sets out.log and adds the derivatives to `out`, which arrives cleared. `sides` holds two or more responses, in
