@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from countreg._errors import DataError
-from countreg.design.columns import convert
+from countreg.design.columns import convert, is_time
 from countreg.design.expression import Expression
 from countreg.design.factors import Factor
 from countreg.design.formula import check_responses
@@ -78,13 +78,12 @@ def _equal(left: Any, right: Any) -> bool:
 
 
 def _is_ones(values: Any, name: str) -> bool:
+    """Whether a column is 1 wherever it has a value."""
     column = convert(values, name)
-    return (
-        isinstance(column, np.ndarray)
-        and column.dtype.kind in "fiub"
-        and len(column) > 0
-        and bool(column[0] == 1 and (column == 1).all())
-    )
+    if not isinstance(column, np.ndarray) or is_time(column):
+        return False
+    # The first rows settle it for nearly every other column.
+    return all(((part == 1) | np.isnan(part)).all() for part in (column[:8], column)) and bool((column == 1).any())
 
 
 class _Namer:
@@ -105,6 +104,8 @@ class _Namer:
                 raise DataError(f"{name} has columns with the same name: {listing(labels)}. Rename them.")
             ones = next((i for i, column in enumerate(columns) if _is_ones(column, name)), len(columns))
             labels = labels or [INTERCEPT if i == ones else f"x{i + (i < ones)}" for i in range(len(columns))]
+            if ones < len(columns) and pd.isna(columns[ones]).any():
+                self._variable(labels[ones], columns[ones], part)  # no term uses it, but its gaps drop rows
             self._read[id(matrix)] = tuple(
                 (label, None if i == ones else self._variable(label, column, part))
                 for i, (label, column) in enumerate(zip(labels, columns, strict=True))
@@ -170,9 +171,6 @@ def _lay_out(
         if not any(variables):
             return Term(label, _ONES.blocks)
         options = ["1" if name is None else Expression.of_column(name).source for name in variables]
-        if None in variables:
-            # Ones for some responses only: written as a function of a column, to have one value per row.
-            options = [f"{max(options)} * 0 + 1" if option == "1" else option for option in options]
         source = options[0] if len(set(options)) == 1 else f"c({', '.join(options)})"
         return Term(label, (((positions.setdefault((label, source), len(positions)), False),),))
 

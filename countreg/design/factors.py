@@ -82,6 +82,8 @@ def compute(name: str, expression: Expression, table: Table, response: int) -> C
         return table.columns[bare]
     with evaluating(name, expression, table):
         value = expression.evaluate(table.columns, response)
+        if expression.choices and np.isscalar(value):  # as in c(home, 0)
+            value = np.full(len(table), value)
         value = pd.Series(value) if isinstance(value, pd.Categorical | list) else value
         value = value if isinstance(value, pd.Series) else np.asarray(value)
         if value.ndim not in (1, 2) or len(value) != len(table) or 0 in value.shape[1:]:

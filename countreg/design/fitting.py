@@ -116,9 +116,8 @@ def from_arrays(
         others={"weights": weights, "freq_weights": freq_weights},
     )
     rows = subset_rows(source, subset, {})
-    selected = select(
-        source, plan.columns(True), weights=weights, freq_weights=freq_weights, rows=rows, missing=missing
-    )
+    names = dict.fromkeys([*source.names, *plan.columns(counts=True)])
+    selected = select(source, names, weights=weights, freq_weights=freq_weights, rows=rows, missing=missing)
     return _sample(plan, source, *selected)
 
 

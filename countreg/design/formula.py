@@ -7,7 +7,8 @@ import keyword
 import math
 import re
 import unicodedata
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -143,16 +144,32 @@ def _most_terms(node: Any) -> int:
     return min(total, 10**12)
 
 
-@lru_cache(maxsize=256)
-def terms_of(code: str) -> tuple[tuple[str, ...], ...]:
-    """The terms of a right-hand side, each as the code of its factors; the intercept has none."""
+@contextmanager
+def _reading(code: str) -> Iterator[Any]:
+    """Give patsy's parse tree of a right-hand side, and turn any failure to read it into our own error."""
     if not code.strip():
         raise FormulaError("A right-hand side is empty. Write '~ 1' for an intercept alone.")
     try:
-        tree = parse_formula(f"~ {code}")
+        yield parse_formula(f"~ {code}")
+    except Exception as error:  # patsy lets the errors of Python's tokenizer through
+        raise FormulaError(f"Cannot read '~ {shown(code)}': {getattr(error, 'message', error)}.") from error
+
+
+def factors_named(code: str) -> list[str]:
+    """The code of every factor in a right-hand side, whether it is added or removed."""
+
+    def leaves(node: Any) -> list[str]:
+        return [node.token.extra] if node.type == "PYTHON_EXPR" else [leaf for arg in node.args for leaf in leaves(arg)]
+
+    with _reading(code) as tree:
+        return leaves(tree)
+
+
+@lru_cache(maxsize=256)
+def terms_of(code: str) -> tuple[tuple[str, ...], ...]:
+    """The terms of a right-hand side, each as the code of its factors; the intercept has none."""
+    with _reading(code) as tree:
         if _most_terms(tree) > 4 * MAX_COEFFICIENTS:
             raise ValueError(f"it has more terms than the {MAX_COEFFICIENTS:,} coefficients allowed")
         terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
-    except Exception as error:  # patsy lets the errors of Python's tokenizer through
-        raise FormulaError(f"Cannot read '~ {shown(code)}': {getattr(error, 'message', error)}.") from error
     return tuple(tuple(factor.code for factor in term.factors) for term in terms)

@@ -97,7 +97,7 @@ class _Builder:
         transposed = np.empty((width, n))
         start = 0
         for term in part.terms:
-            for block in term.blocks:
+            for block in filter(self._plan.width, term.blocks):
                 out = transposed[start : start + self._plan.width(block)]
                 start += len(out)
                 pieces = [self._dense_piece(i, full, part.response) for i, full in block]
@@ -120,7 +120,7 @@ class _Builder:
     def _sparse(self, part: Part) -> sparse.csr_array:
         columns = []
         for term in part.terms:
-            for block in term.blocks:
+            for block in filter(self._plan.width, term.blocks):
                 pieces = [self._sparse_piece(i, full, part.response) for i, full in block]
                 product = reduce(_row_products, pieces) if pieces else sparse.csr_array(np.ones((len(self._table), 1)))
                 if not np.isfinite(product.data).all():

@@ -58,8 +58,13 @@ class Plan:
     inputs: Mapping[str, Inputs] | None = None
 
     def __post_init__(self) -> None:
-        counted = [part for key, part in self.parts.items() if not (key.startswith("shared") and part.response)]
-        check_size([(term.name, sum(map(self.width, term.blocks))) for part in counted for term in part.terms])
+        # The shared terms count once, whichever response's copy of them is taken.
+        shared = [key for key in self.parts if key.startswith("shared")]
+        for copy in shared or [""]:
+            terms = [
+                term for key, part in self.parts.items() if key == copy or key not in shared for term in part.terms
+            ]
+            check_size([(term.name, sum(map(self.width, term.blocks))) for term in terms])
 
     def width(self, block: Block) -> int:
         """The number of a block's columns."""

@@ -53,7 +53,7 @@ def subset_rows(source: Source, subset: Any, variables: Mapping[str, Any]) -> np
         subset = _query(source, subset, variables)
     if isinstance(subset, slice):
         return np.arange(len(source.index))[source.index.slice_indexer(subset.start, subset.stop, subset.step)]
-    labels = subset if isinstance(subset, pd.Index) else pd.Index(as_vector(subset, "subset").tolist())
+    labels = subset if isinstance(subset, pd.Index) else pd.Index(as_vector(subset, "subset"))
     if pd.api.types.infer_dtype(labels.dropna()) == "boolean":
         return np.flatnonzero(pd.array(source.align(subset, "subset"), dtype="boolean").fillna(False))
     positions = source.index.get_indexer_for(labels)

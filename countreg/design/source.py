@@ -45,7 +45,7 @@ class Source:
         self._data = data
         self._added: dict[str, Any] = {}
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self.names or name in self._added
 
     def add(self, name: str, values: Any) -> str:
@@ -104,7 +104,7 @@ def as_vector(values: Any, name: str) -> Any:
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
     if np.ma.isMaskedArray(values):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = values.tolist()  # None where masked
     # As objects, so that numpy does not turn a list's NaN into the text "nan".
     array = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
     if array.ndim == 2 and array.shape[1] == 1:

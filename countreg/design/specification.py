@@ -128,9 +128,9 @@ class _Reader:
         if not syntax.has_dot(text):
             return syntax.terms_of(syntax.to_python(text, self._source))
         others = [name for name in self._source.names if name not in self.reserved]
-        # With any one column for the dot, what is named shows; a misspelt name after a minus would go unnoticed.
-        named = syntax.terms_of(syntax.to_python(text, self._source, others[:1]).replace("-", "+"))
-        trees = [self._resolver.resolve(code) for term in named for code in term]
+        # Removed terms are resolved too, or a misspelt one would stay in the model unnoticed.
+        named = syntax.factors_named(syntax.to_python(text, self._source, others[:1]))
+        trees = [self._resolver.resolve(code) for code in named]
         in_offsets = {name for tree in trees if called(tree) == "offset" for name in references(tree, "Q")}
         return syntax.terms_of(syntax.to_python(text, self._source, [n for n in others if n not in in_offsets]))
 

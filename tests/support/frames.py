@@ -1,0 +1,37 @@
+"""A small data frame with every kind of column, and short ways to turn it into matrices."""
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import sparse
+
+from countreg.design import from_formula
+
+
+def make_frame(n=120, seed=0):
+    rng = np.random.default_rng(seed)
+    teams = np.array(["Bari", "Genoa", "Lazio", "Milan", "Roma"])
+    home = rng.integers(4, size=n)
+    return pd.DataFrame(
+        {
+            "y1": rng.poisson(2, n),
+            "y2": rng.poisson(1, n),
+            "x": rng.normal(size=n),
+            "z": rng.uniform(1, 3, n),
+            "k": rng.integers(1, 5, n),
+            "g": rng.choice(["a", "b", "c"], n),
+            "flag": rng.random(n) < 0.4,
+            "home": teams[home],
+            "away": teams[(home + rng.integers(1, 5, n)) % 5],
+        }
+    )
+
+
+def sample_of(formula, data, **options):
+    return from_formula(formula, data, **{"parts": {}, **options}, env=patsy.EvalEnvironment.capture(1))
+
+
+def matrix_of(sample, part="mean[0]"):
+    """A part's matrix, dense and with a row per kept row."""
+    matrix = sample.rows.matrices[part]
+    return sample.expand(matrix.toarray() if sparse.issparse(matrix) else matrix)
