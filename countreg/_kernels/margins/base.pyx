@@ -1,14 +1,15 @@
 """What all margins share: tail probabilities, quantiles and the methods on arrays.
 
-A margin writes `prepare` and `log_term`. The other methods then work by series; the margin replaces those for which
-it has a closed form, and must replace `mean_variance` and `log_laplace` if its mean can reach the hundreds.
+A margin writes `prepare` and `log_term`, with log P(Y = 0) accurate even where it is near zero. The other methods then
+work by series. The margin replaces those for which it has a closed form, and must replace `mean_variance` and
+`log_laplace` if its mean can reach the hundreds.
 """
 
 from libc.math cimport INFINITY, M_PI_2, NAN, exp, fabs, floor, fmax, fmin, log, log1p, sqrt
 from libc.stdint cimport int64_t
 
-from countreg._kernels.jet cimport Jet, add, constant, jet, log_add, subtract
-from countreg._kernels.margins.series cimport Series, log_sum_past
+from countreg._kernels.jet cimport Jet, add, constant, jet, log_add, log_complement, subtract
+from countreg._kernels.margins.tails cimport walk_tail
 
 import numpy as np
 
@@ -20,17 +21,8 @@ cdef double SAFE_COMPLEMENT = -5  # above this log probability, one minus the re
 cdef double LARGEST_COUNT = 9007199254740992.0  # 2^53
 
 
-cdef struct Row:
-    void* margin
-    const State* state
-
-
-cdef Jet row_log_term(const void* row, double x) noexcept nogil:
-    return (<Margin>(<const Row*>row).margin).log_term((<const Row*>row).state, x)
-
-
-cdef Jet row_ratio(const void* row, double y) noexcept nogil:
-    return (<Margin>(<const Row*>row).margin).ratio((<const Row*>row).state, y)
+cdef Jet any_ratio(Margin margin, const State* state, double y) noexcept nogil:
+    return margin.ratio(state, y)
 
 
 cdef inline Jet log_remainder(Jet x, Jet y) noexcept nogil:
@@ -80,9 +72,7 @@ cdef class Margin:
         return step
 
     cdef Jet log_tail_ratio(self, const State* state, double y, int direction) noexcept nogil:
-        cdef Row row = Row(<void*>self, state)
-        cdef Series series = Series(&row, row_log_term, row_ratio)
-        return log_sum_past(&series, y, direction)
+        return walk_tail(self, any_ratio, state, y, direction)
 
     cdef void interval(self, const State* state, int64_t y, Interval* out) noexcept nogil:
         out.mass = self.log_pmf(state, y)
@@ -90,16 +80,18 @@ cdef class Margin:
             out.below = constant(-INFINITY if y < 0 else 0)
             out.above = constant(0 if y < 0 else -INFINITY)
             return
+        out.below = constant(-INFINITY)
+        if y == 0 and out.mass.v < -1e-100:
+            out.above = log_complement(out.mass)
+            return
         cdef Moments moments = self.mean_variance(state, False)
         cdef double x = <double>y
         cdef double excess = x - moments.mean
         cdef bint from_below = excess <= 0 or (y < SHORT_WALK and excess * excess < 9 * moments.variance)
-        out.below = constant(-INFINITY)
-        if from_below:
-            if y > 0:
-                out.below = add(out.mass, self.log_tail_ratio(state, x, -1))
-                if not fabs(out.below.v - out.mass.v) < 600:  # the ratio left the range of a double
-                    out.below = log_tail_from(self, state, x - 1, -1)
+        if from_below and y > 0:
+            out.below = add(out.mass, self.log_tail_ratio(state, x, -1))
+            if not fabs(out.below.v - out.mass.v) < 600:  # the ratio left the range of a double
+                out.below = log_tail_from(self, state, x - 1, -1)
             out.above = log_remainder(out.below, out.mass)
             if out.above.v > SAFE_COMPLEMENT:
                 return

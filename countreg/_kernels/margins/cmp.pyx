@@ -5,6 +5,7 @@ from libc.math cimport NAN, exp, fabs, floor, isfinite, log, sqrt
 from countreg._kernels.jet cimport Jet, constant, jet, log_add, subtract
 from countreg._kernels.margins.base cimport Margin, Moments, State
 from countreg._kernels.margins.series cimport accumulate, log_of_one_plus, log_total
+from countreg._kernels.margins.tails cimport walk_tail
 from countreg._kernels.special cimport LOG_FACTORIAL, TABLED, log_poisson
 
 
@@ -84,6 +85,11 @@ cdef inline Jet log_total_of_bell(const Own* own, double a, double stride) noexc
     return log_total(total)
 
 
+cdef inline Jet cmp_ratio(Margin margin, const State* state, double y) noexcept nogil:
+    cdef double slope = -(<const Own*>state.own).nu * (LOG[<int>y + 1] if y + 1 < TABLED_LOGS else log(y + 1))
+    return jet(exp(state.a + slope), 1, slope, 0, 0, slope)
+
+
 cdef class CMP(Margin):
     """a = log λ and b = log ν. Valid while the mean is below 1e12."""
 
@@ -116,8 +122,10 @@ cdef class CMP(Margin):
         return subtract(log_relative_term(own, state.a, x), own.log_total)
 
     cdef Jet ratio(self, const State* state, double y) noexcept nogil:
-        cdef double slope = -(<const Own*>state.own).nu * (LOG[<int>y + 1] if y + 1 < TABLED_LOGS else log(y + 1))
-        return jet(exp(state.a + slope), 1, slope, 0, 0, slope)
+        return cmp_ratio(self, state, y)
+
+    cdef Jet log_tail_ratio(self, const State* state, double y, int direction) noexcept nogil:
+        return walk_tail(self, cmp_ratio, state, y, direction)
 
     cdef Moments mean_variance(self, const State* state, bint damped) noexcept nogil:
         cdef State lowered

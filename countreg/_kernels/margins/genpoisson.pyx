@@ -50,7 +50,7 @@ cdef class GenPoisson(Margin):
     cdef bint prepare(self, State* state, double a, double b) noexcept nogil:
         cdef Own* own = <Own*>state.own
         state.a, state.b, own.mean = a, b, exp(a)
-        if not (-INFINITY < a <= 200 and -0.5 < b < 1e50 and -0.5 < b * own.mean < 1e50):
+        if not (-INFINITY < a <= 100 and -0.5 < b < 1e30 and -0.5 < b * own.mean < 1e30):
             return False
         own.p = 1 / (1 + b * own.mean)
         own.theta, own.log_theta = own.mean * own.p, a + log(own.p)

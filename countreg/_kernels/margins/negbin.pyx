@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, M_PI, exp, log
 
 from countreg._kernels.jet cimport Jet, jet
 from countreg._kernels.margins.base cimport Margin, Moments, State
+from countreg._kernels.margins.tails cimport walk_tail
 from countreg._kernels.special cimport LOG_FACTORIAL, Stirling, log_gap, stirling_error
 
 
@@ -77,6 +78,15 @@ cdef inline Jet log_term_by_saddle_point(const Own* own, double x) noexcept nogi
     )
 
 
+cdef inline Jet negbin_ratio(Margin margin, const State* state, double y) noexcept nogil:
+    cdef const Own* own = <const Own*>state.own
+    cdef double grown = 1 + own.alpha * y
+    cdef double rest = 1 / grown
+    cdef double share = own.alpha * y * rest
+    cdef double bend = own.q * own.p
+    return jet(grown * (own.mean * own.p) / (y + 1), own.p, share - own.q, -bend, -bend, share * rest - bend)
+
+
 cdef class NegBin(Margin):
     """a = log μ and b = log α; the variance is μ + α μ²."""
 
@@ -102,12 +112,10 @@ cdef class NegBin(Margin):
         return r
 
     cdef Jet ratio(self, const State* state, double y) noexcept nogil:
-        cdef const Own* own = <const Own*>state.own
-        cdef double grown = 1 + own.alpha * y
-        cdef double rest = 1 / grown
-        cdef double share = own.alpha * y * rest
-        cdef double bend = own.q * own.p
-        return jet(grown * (own.mean * own.p) / (y + 1), own.p, share - own.q, -bend, -bend, share * rest - bend)
+        return negbin_ratio(self, state, y)
+
+    cdef Jet log_tail_ratio(self, const State* state, double y, int direction) noexcept nogil:
+        return walk_tail(self, negbin_ratio, state, y, direction)
 
     cdef Moments mean_variance(self, const State* state, bint damped) noexcept nogil:
         cdef const Own* own = <const Own*>state.own
@@ -129,6 +137,10 @@ cdef inline Jet shear(Jet x) noexcept nogil:
     return jet(x.v, x.a - x.b, x.b, x.aa - 2 * x.ab + x.bb, x.ab - x.bb, x.bb)
 
 
+cdef inline Jet negbin1_ratio(Margin margin, const State* state, double y) noexcept nogil:
+    return shear(negbin_ratio(margin, state, y))
+
+
 cdef class NegBin1(NegBin):
     """a = log μ and b = log α; the variance is μ (1 + α)."""
 
@@ -141,7 +153,10 @@ cdef class NegBin1(NegBin):
         return shear(NegBin.log_term(self, state, x))
 
     cdef Jet ratio(self, const State* state, double y) noexcept nogil:
-        return shear(NegBin.ratio(self, state, y))
+        return negbin1_ratio(self, state, y)
+
+    cdef Jet log_tail_ratio(self, const State* state, double y, int direction) noexcept nogil:
+        return walk_tail(self, negbin1_ratio, state, y, direction)
 
     cdef Jet log_laplace(self, const State* state) noexcept nogil:
         return shear(NegBin.log_laplace(self, state))

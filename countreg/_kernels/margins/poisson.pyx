@@ -5,7 +5,12 @@ from libc.stdint cimport int64_t
 
 from countreg._kernels.jet cimport Jet, constant, jet
 from countreg._kernels.margins.base cimport Margin, Moments, State
+from countreg._kernels.margins.tails cimport walk_tail
 from countreg._kernels.special cimport LOG_FACTORIAL, TABLED, log_poisson
+
+
+cdef inline Jet poisson_ratio(Margin margin, const State* state, double y) noexcept nogil:
+    return jet(state.own[0] / (y + 1), 1, 0, 0, 0, 0)
 
 
 cdef class Poisson(Margin):
@@ -26,7 +31,10 @@ cdef class Poisson(Margin):
         return jet(log_poisson(x, mean, state.a, x - mean), x - mean, 0, -mean, 0, 0)
 
     cdef Jet ratio(self, const State* state, double y) noexcept nogil:
-        return jet(state.own[0] / (y + 1), 1, 0, 0, 0, 0)
+        return poisson_ratio(self, state, y)
+
+    cdef Jet log_tail_ratio(self, const State* state, double y, int direction) noexcept nogil:
+        return walk_tail(self, poisson_ratio, state, y, direction)
 
     cdef Moments mean_variance(self, const State* state, bint damped) noexcept nogil:
         cdef double mean = state.own[0] * (exp(-1) if damped else 1)

@@ -3,15 +3,18 @@ from libc.math cimport INFINITY, log, log1p
 from countreg._kernels.jet cimport Jet, constant, jet
 
 
+cdef enum:
+    SLOW_DECAY = 32  # terms that take so many steps to change by a factor e are smooth enough to integrate
+
+
 cdef struct Series:
-    # Positive terms on 0, 1, 2, ... with one peak. Both functions are as in Margin.
+    # Positive terms on 0, 1, 2, ... with one peak, and smooth between the integers.
     const void* context
     Jet (*log_term)(const void* context, double x) noexcept nogil
-    Jet (*ratio)(const void* context, double y) noexcept nogil
 
 
-# The log of the sum of all terms past `start`, upward (direction 1) or downward (-1), over the term at `start`.
-cdef Jet log_sum_past(const Series* series, double start, int direction) noexcept nogil
+# Adds the terms from x on, upward (direction 1) or downward (-1), in units of the term at `start`.
+cdef Jet add_smooth_rest(const Series* series, double start, double x, int direction, Jet total) noexcept nogil
 
 
 cdef inline void accumulate(Jet* total, double term, const Jet* log_term) noexcept nogil:

@@ -1,12 +1,8 @@
-"""One side of a series with its derivatives, at bounded cost.
-
-Terms are added one by one, by their ratios. Where they change too slowly for that, the sum is the integral of the
-terms plus Gregory's corrections at its ends.
-"""
+"""The sum of many slowly changing terms, as their integral plus Gregory's corrections at its ends."""
 
 from libc.math cimport INFINITY, exp, fabs, fmin
 
-from countreg._kernels.jet cimport Jet, constant, subtract
+from countreg._kernels.jet cimport Jet, subtract
 
 from fractions import Fraction
 from math import comb
@@ -15,15 +11,10 @@ from numpy.polynomial.legendre import leggauss
 
 
 cdef enum:
-    BLOCK = 384  # terms added between two looks at whether to integrate
-    MAX_BLOCKS = 16
     HEAD = 128  # the terms below this are too near the poles of the gamma function to integrate
     NODES = 16
     END_TERMS = 10
     MAX_PANELS = 600
-
-cdef double NEGLIGIBLE = 1e-17
-cdef double SLOW = 1. / 32  # the change per term below which Gregory's formula is exact to double precision
 
 cdef double[NODES] NODE, NODE_WEIGHT
 cdef double[END_TERMS] END_WEIGHT
@@ -52,10 +43,9 @@ cdef void add_point(const Series* series, const Jet* unit, double x, double weig
 
 
 cdef Jet add_smooth_rest(const Series* series, double start, double x, int direction, Jet total) noexcept nogil:
-    """Add the terms from x on, in units of the term at `start`."""
     cdef Jet unit = series.log_term(series.context, start)
     cdef double middle, end, here = series.log_term(series.context, x).v
-    cdef double width = 16 / SLOW
+    cdef double width = 16 * SLOW_DECAY
     cdef int j
     if unit.v < -1e14:  # the terms differ by rounding only, and no sum of them would change so large a log
         return total
@@ -72,7 +62,7 @@ cdef Jet add_smooth_rest(const Series* series, double start, double x, int direc
         for j in range(NODES):
             add_point(series, &unit, x + direction * width * (1 + NODE[j]) / 2, width * NODE_WEIGHT[j] / 2, &total)
         x += direction * width
-        if end < here and exp(end - unit.v) * width < NEGLIGIBLE * total.v:
+        if end < here and exp(end - unit.v) * width < 1e-17 * total.v:
             break
         if x <= HEAD:
             for j in range(HEAD + END_TERMS):
@@ -81,31 +71,3 @@ cdef Jet add_smooth_rest(const Series* series, double start, double x, int direc
         width *= 8 if fabs(end - here) < 0.25 else 3 if fabs(end - here) < 4 else 1
         here = end
     return total
-
-
-cdef Jet log_sum_past(const Series* series, double start, int direction) noexcept nogil:
-    cdef Jet step, slopes = constant(0), total = constant(0)
-    cdef double term = 1, ratio = 1, x = start
-    for _block in range(MAX_BLOCKS):
-        for _ in range(BLOCK):
-            if direction > 0:
-                step = series.ratio(series.context, x)
-                ratio = step.v
-            elif x < 1:
-                return log_total(total)
-            else:
-                step = series.ratio(series.context, x - 1)
-                ratio = 1 / step.v
-            x += direction
-            term *= ratio
-            slopes.a += direction * step.a
-            slopes.b += direction * step.b
-            slopes.aa += direction * step.aa
-            slopes.ab += direction * step.ab
-            slopes.bb += direction * step.bb
-            accumulate(&total, term, &slopes)
-            if not term > NEGLIGIBLE * total.v * (1 - ratio):
-                return log_total(total)
-        if fabs(1 - ratio) < SLOW and (direction > 0 or x > 4 * BLOCK):
-            return log_total(add_smooth_rest(series, start, x + direction, direction, total))
-    return log_total(total)
