@@ -211,6 +211,8 @@ def new_source(plan: Plan, new: Any, counts: bool) -> Source:
     if by_argument and (unknown := [key for key in new if key not in (*_ARGUMENTS, "endog")]):
         raise DataError(f"The new data has the unknown keys {listing(unknown)}. Use {listing(_ARGUMENTS)} or 'endog'.")
 
+    if isinstance(new, pd.Series) and any(len(expected) > 1 for expected in inputs.values()):
+        new = new.to_frame().T  # one row
     given: dict[str, Any] = {}
     for argument in dict.fromkeys(map(_argument, inputs)):
         keys = [key for key in plan.parts if _argument(key) == argument]
@@ -238,7 +240,7 @@ def _match(matrix: Any, expected: Inputs, argument: str, columns: dict[str, Any]
     if matrix is None:
         raise DataError(f"The new data lacks {argument}. {remedy}")
     labels, found = _split(matrix, argument)
-    if len(found) == 1 < len(wanted) == len(found[0]) and not isinstance(matrix, pd.Series | pd.DataFrame):
+    if len(found) == 1 < len(wanted) == len(found[0]) and not isinstance(matrix, pd.DataFrame):
         found = list(found[0][:, None])  # one row
     if labels and not all(re.fullmatch(rf"[xy]\d*|{INTERCEPT}", label) for label in wanted):
         for label, variable in expected:

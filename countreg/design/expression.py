@@ -137,6 +137,8 @@ def _write(value: Any) -> str:
         return repr(value).replace("inf", "np.inf").replace("nan", "np.nan")
     if value is None or type(value) in (bool, int, float, str):
         return repr(value)
+    if isinstance(value, pd.Timestamp) and value.tz is None:
+        return f"np.datetime64({value.isoformat()!r})"
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufUO" and value.size <= _LARGEST_LITERAL:
         return f"np.array({_write(value.tolist())})" if value.ndim else _write(value.item())
     if isinstance(value, list | tuple | range) and len(value) <= _LARGEST_LITERAL:
@@ -208,6 +210,12 @@ class _Guard(ast.NodeTransformer):
         if type(node.op) not in ARITHMETIC:
             return node
         return ast.Call(ast.Name(f"_{ARITHMETIC[type(node.op)]}", ast.Load()), [node.left, node.right], [])
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        # pandas would read the minus of a boolean column as "not".
+        if isinstance(node.op, ast.USub) and not isinstance(node.operand, ast.Constant):
+            return self.visit(ast.BinOp(ast.Constant(-1), ast.Mult(), node.operand))
+        return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

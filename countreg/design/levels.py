@@ -84,7 +84,7 @@ def check_spelling(levels: Sequence[Any], names: Sequence[str], chunks: Iterable
     for level in levels:
         if not isinstance(level, str):
             continue
-        key = re.sub(r"[\s\u200b\ufeff]", "", unicodedata.normalize("NFKC", level).casefold())
+        key = re.sub(r"[\s\0\u200b\ufeff]", "", unicodedata.normalize("NFKC", level).casefold())
         if key and seen.setdefault(key, level) == level:
             continue
         where = _find(level, names, chunks)

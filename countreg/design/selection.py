@@ -53,14 +53,14 @@ def subset_rows(source: Source, subset: Any, variables: Mapping[str, Any]) -> np
         subset = _query(source, subset, variables)
     if isinstance(subset, slice):
         return np.arange(len(source.index))[source.index.slice_indexer(subset.start, subset.stop, subset.step)]
-    labels = subset if isinstance(subset, pd.Index) else pd.Index(as_vector(subset, "subset"))
+    labels = pd.Index(subset if isinstance(subset, pd.Index | list) else as_vector(subset, "subset"))
     if pd.api.types.infer_dtype(labels.dropna()) == "boolean":
         return np.flatnonzero(pd.array(source.align(subset, "subset"), dtype="boolean").fillna(False))
     positions = source.index.get_indexer_for(labels)
     if (positions < 0).any():
         absent = listing(labels[~labels.isin(source.index)].tolist())
         raise DataError(f"subset has labels that the data's index lacks: {absent}. Give labels or a boolean mask.")
-    if len(labels) == len(source.index) > 2 and labels.isin([0, 1]).all():
+    if len(labels) == len(source.index) > 2 and labels.nlevels == 1 and labels.isin([0, 1]).all():
         raise DataError("subset holds only 0 and 1, which would be read as row labels. Convert it with astype(bool).")
     return positions
 

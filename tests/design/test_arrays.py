@@ -62,6 +62,7 @@ def test_one_new_matrix_serves_all_parts():
     sample = from_arrays(Y, X, parts={"dependence": None, "inflation": X}, exposure=DATA.z.to_numpy())
     assert_array_equal(matrix_of(sample.blueprint.build(X[4], exposure=2), "inflation"), X[4:5])
     assert_array_equal(matrix_of(sample.blueprint.build(sample.covariates)), X)
+    assert_array_equal(matrix_of(sample.blueprint.build(pd.Series(X[4]), exposure=2)), X[4:5])
 
 
 def test_intercepts_alone():

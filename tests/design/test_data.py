@@ -200,3 +200,14 @@ def test_text_can_be_declared_as_levels():
 def test_equal_responses_warn():
     with pytest.warns(DataWarning, match="equal in every row"):
         sample_of("y1 + y2 ~ x", DATA.assign(y2=DATA.y1))
+
+
+def test_booleans_and_dates_in_arithmetic():
+    data = DATA.assign(day=pd.date_range("2020-01-01", periods=120))
+    sample = sample_of("y1 ~ 0 + I(-flag * z) + I((day - day.min()).dt.days)", data)
+    assert_allclose(matrix_of(sample.blueprint.build(data[60:])), np.c_[-1.0 * DATA.flag * DATA.z, range(120)][60:])
+
+
+def test_subset_by_labels_of_several_levels():
+    sample = sample_of("y1 ~ x", DATA.set_index(["g", "k"]).sort_index(), subset=[("a", 1), ("b", 2)])
+    assert sample.nobs == len(DATA.query("(g == 'a' and k == 1) or (g == 'b' and k == 2)"))

@@ -139,7 +139,7 @@ def test_version_1_stays_readable():
 
 def test_other_functions_must_be_passed():
     saved = sample_of("y1 ~ squared(x)", DATA).blueprint.to_json()
-    with pytest.raises(FormulaError, match="functions={'squared'"):
+    with pytest.raises(FormulaError, match="uses 'squared'"):
         Blueprint.from_json(saved)
     assert matrix_of(Blueprint.from_json(saved, {"squared": squared}).build({"x": 3})).tolist() == [[1, 9]]
 
