@@ -1,0 +1,3 @@
+from countreg._kernels.joints.gaussian import Gaussian
+
+class Chain(Gaussian): ...
