@@ -1,1 +1,44 @@
 """Regression on several counts at once."""
+
+from countreg import datasets, distributions
+from countreg._errors import DataError, DataWarning, FitWarning, FormulaError, ModelError
+from countreg._version import __version__
+from countreg.inference.compare import compare
+from countreg.inference.lrtest import lrtest
+from countreg.inference.vuong import vuong
+from countreg.models.base import CountModel
+from countreg.models.bivariate_poisson import DIBP, BivariatePoisson
+from countreg.models.cmp import BivariateCMP
+from countreg.models.joint import JointCountModel
+from countreg.models.loading import load
+from countreg.models.mminb import MMINB
+from countreg.models.zigp import BivariateZIGP
+from countreg.models.zoip import MultivariateZOIP
+from countreg.results.explore import dispersion_index, explore
+from countreg.results.results import CountResults
+
+__all__ = [
+    "DIBP",
+    "MMINB",
+    "BivariateCMP",
+    "BivariatePoisson",
+    "BivariateZIGP",
+    "CountModel",
+    "CountResults",
+    "DataError",
+    "DataWarning",
+    "FitWarning",
+    "FormulaError",
+    "JointCountModel",
+    "ModelError",
+    "MultivariateZOIP",
+    "__version__",
+    "compare",
+    "datasets",
+    "dispersion_index",
+    "distributions",
+    "explore",
+    "load",
+    "lrtest",
+    "vuong",
+]

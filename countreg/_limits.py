@@ -1,7 +1,15 @@
 """Sizes past which a request is refused before any memory is taken."""
 
+from countreg._errors import ModelError
+
 MAX_COUNT = 10**9
 MAX_RESPONSES = 32
 MAX_PREDICTORS = 256
 MAX_COEFFICIENTS = 5_000
 MAX_GRID_CELLS = 200_000_000
+
+
+def require_grid(cells: float, remedy: str = "Use fewer rows at a time.") -> None:
+    """Refuse a sum or a table over too many cells."""
+    if cells > MAX_GRID_CELLS:
+        raise ModelError(f"This needs a grid of {cells:.3g} cells, and the limit is {MAX_GRID_CELLS:,}. {remedy}")

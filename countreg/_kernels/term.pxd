@@ -6,6 +6,10 @@ from libc.string cimport memcpy, memset
 from countreg._kernels.jet cimport Jet
 
 
+cdef enum:
+    MAX_SLOTS = 256
+
+
 cdef struct Shape:
     int slots      # 0 when no derivatives are wanted
     int size       # doubles in a Term's storage: gradient, Hessian, latent expectations

@@ -1,0 +1,21 @@
+from libc.stdint cimport int64_t
+
+from countreg._kernels.term cimport Shape, Term
+
+
+cdef class Excess:
+    # From first_slot on: a logit per inflated component, then the components' own parameters.
+    cdef readonly int first_slot, components, parameters, responses
+
+    # The log-probability of y under one component. It and `log_mean` return False, and leave `out` alone, for zero.
+    cdef bint log_pmf(
+        self, const Shape* shape, const double* eta, int component, const int64_t* y, Term* out
+    ) noexcept nogil
+    cdef bint log_mean(self, const Shape* shape, const double* eta, int component, int j, Term* out) noexcept nogil
+    # Mixes the components into `total`, the term of the regular part. `anchor` is `eta` except under EM.
+    cdef void inflate(
+        self, const Shape* shape, const double* eta, const double* anchor, const int64_t* y, Term* spare, Term* total
+    ) noexcept nogil
+
+
+cdef double divide_by_total(const Shape* shape, const double* eta, int first, int count, Term* term) noexcept nogil

@@ -1,0 +1,29 @@
+from libc.stdint cimport int64_t
+
+from countreg._kernels.barrier cimport Barrier
+from countreg._kernels.row cimport Row
+from countreg._kernels.term cimport Shape, Term
+
+
+cdef struct Scratch:
+    Term term
+    double* space  # Joint.workspace doubles
+
+
+cdef class Joint:
+    # The dependence predictors are the slots from first_slot on.
+    cdef readonly int first_slot, parameters
+    # How many responses it ties, or 0 for any number; and how many margins it has beyond theirs.
+    cdef readonly int responses, extra_parts
+    cdef readonly Py_ssize_t workspace
+
+    # False where the row's parameters give no distribution.
+    cdef bint prepare(self, const Shape* shape, Row* row, Barrier* barrier, Scratch* scratch) noexcept nogil
+    # Sets out.log and the derivatives. `out` arrives cleared; a negative count is summed out.
+    cdef void observed(
+        self, const Shape* shape, const Row* row, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil
+    # For EM: out.log at `anchor`, and the rest for the complete data at `row`, given y and `anchor`.
+    cdef void complete(
+        self, const Shape* shape, const Row* row, const Row* anchor, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil

@@ -1,0 +1,29 @@
+"""The joint of independent counts, which the others extend."""
+
+from libc.math cimport NAN
+
+from countreg._kernels.row cimport multiply_in
+
+
+cdef class Joint:
+    cdef bint prepare(self, const Shape* shape, Row* row, Barrier* barrier, Scratch* scratch) noexcept nogil:
+        return True
+
+    cdef void observed(
+        self, const Shape* shape, const Row* row, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil:
+        cdef int j
+        for j in range(row.responses):
+            if y[j] >= 0:
+                multiply_in(shape, out, &row.parts[j], y[j])
+
+    cdef void complete(
+        self, const Shape* shape, const Row* row, const Row* anchor, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil:
+        # Nothing is latent here, so the complete data are the observed ones.
+        cdef Shape value_only = Shape(0, 0, 0, False)
+        cdef Term before = out[0]
+        self.observed(&value_only, anchor, y, scratch, &before)
+        self.observed(shape, row, y, scratch, out)
+        out.value = NAN if out.negative or before.negative else out.log
+        out.log, out.negative = before.log, before.negative

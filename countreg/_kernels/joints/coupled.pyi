@@ -1,0 +1,5 @@
+from countreg._kernels.joints.base import Joint
+from countreg._kernels.joints.copula import Copula
+
+class Coupled(Joint):
+    def __init__(self, slot: int, copula: Copula, responses: int) -> None: ...

@@ -1,0 +1,57 @@
+"""Margins tied by a copula."""
+
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
+
+from countreg._kernels.joints.base cimport Joint, Scratch
+from countreg._kernels.joints.copula cimport Copula, Side
+from countreg._kernels.margins.base cimport Interval, Margin
+from countreg._kernels.row cimport INSIDE, Part, Row, inflate, note_zero
+from countreg._kernels.term cimport Shape, Term
+
+
+cdef class Coupled(Joint):
+    cdef Copula copula
+    cdef Py_ssize_t sides_size
+
+    def __cinit__(self, int slot, Copula copula not None, int responses):
+        if responses < 2:
+            raise ValueError("A copula ties two or more responses.")
+        self.copula = copula
+        self.first_slot, self.parameters, self.responses = slot, copula.parameters, responses
+        self.sides_size = responses * (sizeof(Side) // sizeof(double) + 1)
+        self.workspace = self.sides_size + copula.workspace
+
+    cdef void observed(
+        self, const Shape* shape, const Row* row, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil:
+        cdef Side* sides = <Side*>scratch.space
+        cdef const Part* part
+        cdef Interval* interval
+        cdef int j, count = 0
+        for j in range(row.responses):
+            count += y[j] >= 0
+        if count < 2:
+            Joint.observed(self, shape, row, y, scratch, out)
+            return
+        count = 0
+        for j in range(row.responses):
+            if y[j] < 0:
+                continue
+            part = &row.parts[j]
+            interval = &sides[count].interval
+            sides[count].response = j
+            sides[count].slot = &part.slot[0]
+            count += 1
+            (<Margin>part.margin).interval(&part.state, y[j], interval)
+            if part.zeros == INSIDE:
+                interval.below = inflate(part, interval.below, y[j] > 0)
+                interval.mass = inflate(part, interval.mass, y[j] == 0)
+                interval.above = inflate(part, interval.above, False)
+            if not interval.mass.v > -INFINITY:
+                out.log = -INFINITY
+                return
+            note_zero(shape, out, part, y[j], interval.mass.v)
+        self.copula.rectangle(
+            shape, sides, count, row.eta + self.first_slot, self.first_slot, scratch.space + self.sides_size, out
+        )

@@ -1,0 +1,6 @@
+from countreg._kernels.joints.base import Joint
+
+class Shock(Joint):
+    def __init__(self, slot: int) -> None: ...
+
+class PoissonShock(Shock): ...

@@ -1,0 +1,191 @@
+"""A common shock: Y_j = W_j + W_0. The shock's margin is the part after the responses'."""
+
+from libc.math cimport INFINITY, exp, isfinite, log1p
+from libc.stdint cimport int64_t
+
+from countreg._kernels.joints.base cimport Joint, Scratch
+from countreg._kernels.margins.base cimport Margin
+from countreg._kernels.row cimport INSIDE, LATENT_SHOCK, Part, Row, log_pmf, multiply_in
+from countreg._kernels.term cimport Shape, Term, clear, mix, packed
+
+cdef double NEGLIGIBLE_LOG = -42
+cdef double NEGLIGIBLE = 1e-18
+cdef int64_t FEW_TERMS = 12
+
+
+cdef inline int64_t largest_shock(const Row* row, const int64_t* y) noexcept nogil:
+    """The smallest count that is not summed out, or -1 if all are."""
+    cdef int64_t least = -1
+    cdef int j
+    for j in range(row.responses):
+        if y[j] >= 0 and (least < 0 or y[j] < least):
+            least = y[j]
+    return least
+
+
+cdef inline void given_shock(const Shape* shape, const Row* row, const int64_t* y, int64_t z, Term* out) noexcept nogil:
+    """Multiply a term by P(W_0 = z, Y = y)."""
+    cdef int j
+    multiply_in(shape, out, &row.parts[row.responses], z)
+    for j in range(row.responses):
+        if y[j] >= 0:
+            multiply_in(shape, out, &row.parts[j], y[j] - z)
+    if shape.latents:
+        out.latent[LATENT_SHOCK] = z
+
+
+cdef double log_given_shock(const Row* row, const int64_t* y, int64_t z) noexcept nogil:
+    cdef double total = log_pmf(&row.parts[row.responses], z).v
+    cdef int j
+    for j in range(row.responses):
+        if y[j] >= 0:
+            total += log_pmf(&row.parts[j], y[j] - z).v
+    return total
+
+
+cdef int64_t likeliest_shock(const Row* row, const int64_t* y, int64_t most) noexcept nogil:
+    """The peak of the sum over the shock, or -1 unless its terms are known to fall away on both sides."""
+    cdef const Part* part
+    cdef int j
+    for j in range(row.responses + 1):
+        part = &row.parts[j]
+        if part.zeros == INSIDE or not (<Margin>part.margin).is_log_concave(&part.state):
+            return -1
+    cdef int64_t low = 0, middle
+    cdef double rise
+    while low < most:
+        middle = (low + most) // 2
+        rise = log_given_shock(row, y, middle + 1) - log_given_shock(row, y, middle)
+        if not isfinite(rise):
+            return -1
+        if rise > 0:
+            low = middle + 1
+        else:
+            most = middle
+    return low
+
+
+cdef class Shock(Joint):
+    """For any margins."""
+
+    def __init__(self, int slot):
+        self.first_slot, self.parameters, self.extra_parts = slot, 1, 1
+
+    cdef void observed(
+        self, const Shape* shape, const Row* row, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil:
+        self.complete(shape, row, row, y, scratch, out)
+
+    cdef void complete(
+        self, const Shape* shape, const Row* row, const Row* anchor, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil:
+        cdef int64_t most = largest_shock(row, y)
+        if most < 0:
+            return
+        cdef int64_t peak = likeliest_shock(anchor, y, most) if most > FEW_TERMS else -1
+        cdef int64_t z
+        out.log = -INFINITY
+        for z in range(max(peak, 0), most + 1):
+            if not self.add_term(shape, row, anchor, y, z, &scratch.term, out) and peak >= 0:
+                break
+        for z in range(peak - 1, -1, -1):
+            if not self.add_term(shape, row, anchor, y, z, &scratch.term, out):
+                break
+
+    cdef bint add_term(
+        self, const Shape* shape, const Row* row, const Row* anchor, const int64_t* y, int64_t z, Term* term, Term* out
+    ) noexcept nogil:
+        """Add the shock z to the sum, and say whether it mattered."""
+        clear(shape, term)
+        given_shock(shape, row, y, z, term)
+        term.value = term.log
+        if anchor != row:
+            term.log = log_given_shock(anchor, y, z)
+        if term.log < out.log + NEGLIGIBLE_LOG:
+            return False
+        mix(shape, out, term)
+        return True
+
+
+cdef inline double rise(const Row* row, const int64_t* y, double odds, int64_t z) noexcept nogil:
+    """The ratio of the terms for the Poisson shocks z + 1 and z."""
+    cdef double product = 1
+    cdef int j
+    for j in range(row.responses):
+        if y[j] >= 0:
+            product *= y[j] - z
+    return odds * product / (z + 1)
+
+
+cdef inline double log_odds(const Row* row, const int64_t* y) noexcept nogil:
+    cdef double total = row.parts[row.responses].state.a
+    cdef int j
+    for j in range(row.responses):
+        if y[j] >= 0:
+            total -= row.parts[j].state.a
+    return total
+
+
+cdef class PoissonShock(Shock):
+    """For Poisson margins, whose gradient is linear in the shock: Louis's rule needs only its mean and variance."""
+
+    cdef void complete(
+        self, const Shape* shape, const Row* row, const Row* anchor, const int64_t* y, Scratch* scratch, Term* out
+    ) noexcept nogil:
+        cdef int64_t most = largest_shock(row, y)
+        if most < 0:
+            return
+        cdef int64_t peak = 0, high = most, z
+        cdef double odds = exp(log_odds(anchor, y)) if most else 0
+        while peak < high:
+            z = (peak + high) // 2
+            if rise(row, y, odds, z) > 1:
+                peak = z + 1
+            else:
+                high = z
+
+        # Sums of the other terms, relative to the peak's, times 1, z - peak and its square.
+        cdef double others = 0, first = 0, second = 0, term = 1, gap
+        z = peak
+        while z < most and term > NEGLIGIBLE:
+            term *= rise(row, y, odds, z)
+            z += 1
+            gap = z - peak
+            others, first, second = others + term, first + term * gap, second + term * gap * gap
+        z, term = peak, 1
+        while z > 0 and term > NEGLIGIBLE:
+            z -= 1
+            term /= rise(row, y, odds, z)
+            gap = z - peak
+            others, first, second = others + term, first + term * gap, second + term * gap * gap
+        cdef double shift = first / (1 + others)
+        cdef double variance = 0 if shape.complete else second / (1 + others) - shift * shift
+
+        given_shock(shape, row, y, peak, out)
+        if shape.complete:
+            out.value = out.log + shift * log_odds(row, y)  # up to a constant of the anchor's
+            out.log = log_given_shock(anchor, y, peak)
+        if most:
+            out.log += log1p(others)
+            self.spread(shape, row, y, shift, variance, out)
+
+    cdef inline void spread(
+        self, const Shape* shape, const Row* row, const int64_t* y, double shift, double variance, Term* out
+    ) noexcept nogil:
+        """Correct the peak's derivatives for the mean and variance of the shock about it."""
+        if shape.latents:
+            out.latent[LATENT_SHOCK] += shift
+        if not shape.slots:
+            return
+        cdef int shock = row.parts[row.responses].slot[0]
+        cdef int i, j, own
+        out.g[shock] += shift
+        out.h[packed(shock, shock)] += variance
+        for j in range(row.responses):
+            if y[j] >= 0:
+                own = row.parts[j].slot[0]
+                out.g[own] -= shift
+                out.h[packed(shock, own)] -= variance
+                for i in range(j + 1):
+                    if y[i] >= 0:
+                        out.h[packed(own, row.parts[i].slot[0])] += variance

@@ -1,0 +1,35 @@
+from collections.abc import Sequence
+
+import numpy as np
+
+from countreg._kernels.excess import Excess
+from countreg._kernels.joints.base import Joint
+from countreg._kernels.margins.base import Margin
+
+class Likelihood:
+    responses: int
+    size: int
+    latents: int
+    def __init__(
+        self,
+        margins: Sequence[Margin],
+        slots: Sequence[Sequence[int]],
+        separate: Sequence[bool],
+        joint: Joint,
+        excess: Excess,
+        size: int,
+        overall: bool,
+    ) -> None: ...
+    def evaluate(
+        self,
+        counts: np.ndarray,
+        eta: np.ndarray,
+        weights: np.ndarray | None = None,
+        *,
+        derivatives: bool = False,
+        latent: bool = False,
+        barrier: float = 0,
+        anchor: np.ndarray | None = None,
+        support: np.ndarray | None = None,
+        give_up: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]: ...

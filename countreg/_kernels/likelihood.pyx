@@ -1,0 +1,352 @@
+"""Margins, a joint and an excess, put together into the log-likelihood of each row."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from cpython.time cimport monotonic
+from libc.math cimport INFINITY, exp, isfinite
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from countreg._kernels.barrier cimport Barrier, is_near, release, repel
+from countreg._kernels.excess cimport Excess
+from countreg._kernels.jet cimport Jet
+from countreg._kernels.joints.base cimport Joint, Scratch
+from countreg._kernels.margins.base cimport MAX_SLACKS, Margin
+from countreg._kernels.overall cimport keep_positive, log_regular_mean, substitute
+from countreg._kernels.row cimport (
+    INSIDE, LATENT_FIRST_EXCESS, NO_ZEROS, SEPARATE, Part, Row, log_sigmoid,
+)
+from countreg._kernels.term cimport MAX_SLOTS, Shape, Term, add_derivatives, add_square, clear, mix
+
+import numpy as np
+
+cdef enum:
+    MAX_RESPONSES = 32
+
+cdef double SECONDS_BETWEEN_SIGNAL_CHECKS = 0.1
+
+
+cdef struct Work:
+    # One call's memory, so that a Likelihood can serve several threads at once.
+    Shape shape
+    Row row, anchor
+    Barrier barrier, unheeded
+    Scratch scratch
+    Term out, spare, cell, information
+    Term[MAX_RESPONSES] regular_means
+    double[MAX_SLOTS] eta, anchor_eta, unheeded_slacks
+    Part[MAX_RESPONSES + 1] parts, anchor_parts
+
+
+cdef inline double* place(const Shape* shape, Term* term, double* memory) noexcept nogil:
+    term.g, term.h, term.latent = memory, memory + shape.slots, memory + shape.size - shape.latents
+    return memory + shape.size
+
+
+cdef class Likelihood:
+    """The likelihood of one family.
+
+    Parameters
+    ----------
+    margins : list of Margin
+        One per response, then the shock's.
+    slots : list of triples
+        For each, the predictors of its location, dispersion and zero inflation; -1 for one that it lacks.
+    separate : list of bool
+        For each, whether its zero inflation acts after the joint.
+    joint, excess
+    size : int
+        The number of predictors.
+    overall : bool
+        Whether the locations are the logs of the overall means.
+    """
+
+    cdef tuple margins
+    cdef Part[MAX_RESPONSES + 1] parts
+    cdef Joint joint
+    cdef Excess excess
+    cdef bint overall, any_separate
+    cdef readonly int responses, size, latents
+
+    def __cinit__(self, margins, slots, separate, Joint joint not None, Excess excess not None, int size, bint overall):
+        self.margins, self.joint, self.excess, self.size, self.overall = tuple(margins), joint, excess, size, overall
+        self.responses = len(margins) - joint.extra_parts
+        self.latents = LATENT_FIRST_EXCESS + excess.components
+        if not (
+            0 < self.responses <= MAX_RESPONSES
+            and 0 < size <= MAX_SLOTS
+            and joint.responses in (0, self.responses)
+            and excess.responses in (0, self.responses)
+            and 0 <= joint.first_slot <= size - joint.parameters
+            and 0 <= excess.first_slot <= size - excess.components - excess.parameters
+            and all(a >= 0 and min(b, c) >= -1 and max(a, b, c) < size for a, b, c in slots)
+        ):
+            raise ValueError("The parts of the likelihood do not fit together.")
+        cdef Part* part
+        cdef int j
+        for j in range(len(self.margins)):
+            if not isinstance(self.margins[j], Margin):
+                raise TypeError("Each margin must be a Margin.")
+            part = &self.parts[j]
+            part.margin, part.slot = <void*>self.margins[j], slots[j]
+            part.zeros = NO_ZEROS if part.slot[2] < 0 else SEPARATE if separate[j] else INSIDE
+            part.latent = self.latents
+            self.latents += part.zeros != NO_ZEROS
+            self.any_separate |= part.zeros == SEPARATE
+
+    def evaluate(
+        self,
+        const int64_t[:, ::1] counts not None,
+        const double[:, ::1] eta not None,
+        const double[::1] weights=None,
+        *,
+        bint derivatives=False,
+        bint latent=False,
+        double barrier=0,
+        const double[:, ::1] anchor=None,
+        const int64_t[:, :, ::1] support=None,
+        bint give_up=False,
+    ):
+        """The log-probability of each row.
+
+        Parameters
+        ----------
+        counts : (rows, responses)
+            A negative count is summed out.
+        eta : (predictors, rows)
+        weights : (rows,), optional
+            They multiply the derivatives, not the values.
+        derivatives, latent : bool
+            Whether to compute these.
+        barrier : float
+            The strength with which a nearly invalid row is repelled.
+        anchor : (predictors, rows), optional
+            Take the E-step there, and give the expected complete-data log-likelihood, up to a constant.
+        support : (rows, responses, 2), optional
+            The least and greatest counts to sum over: give the expected Hessian in place of the observed one.
+        give_up : bool
+            Stop at the first impossible row, and leave the rest of the results unset.
+
+        Returns
+        -------
+        values : (rows,)
+            -inf where the row is impossible or its parameters give no distribution.
+        gradient : (predictors, rows)
+        hessian : (pairs, rows)
+            The lower triangle, by rows.
+        expectations : (latents, rows)
+            The shock, the regular part, each inflated component, each margin's inflated zero.
+        penalty : float
+            The barrier's value, whose derivatives are included above.
+        slacks : (predictors,)
+            The least slack among the constraints that each predictor owns.
+        """
+        cdef Py_ssize_t n = counts.shape[0], i = 0
+        if (
+            (counts.shape[1], eta.shape[0], eta.shape[1]) != (self.responses, self.size, n)
+            or (weights is not None and weights.shape[0] != n)
+            or (anchor is not None and (anchor.shape[0], anchor.shape[1]) != (self.size, n))
+            or (support is not None and (support.shape[0], support.shape[1], support.shape[2]) != (n, self.responses, 2))
+        ):
+            raise ValueError(f"Expected {self.responses} counts and {self.size} predictors for each of {n} rows.")
+        cdef Shape shape
+        shape.slots, shape.latents = self.size * derivatives, self.latents * latent
+        shape.size, shape.complete = shape.slots * (shape.slots + 3) // 2 + shape.latents, anchor is not None
+        values_array, table_array, slacks_array = np.empty(n), np.empty((shape.size, n)), np.full(self.size, np.inf)
+        cdef double[::1] values = values_array, slacks = slacks_array
+        cdef double[:, ::1] table = table_array
+        cdef Work* work = self.allocate(shape)
+        cdef double weight = 1, penalty = 0, deadline
+        cdef const int64_t* box = NULL
+        cdef bint possible
+        cdef int k
+        work.barrier.least = &slacks[0]
+        try:
+            while i < n:
+                with nogil:
+                    deadline = monotonic() + SECONDS_BETWEEN_SIGNAL_CHECKS
+                    while i < n and (i % 32 or monotonic() < deadline):
+                        for k in range(self.size):
+                            work.eta[k] = eta[k, i]
+                        if shape.complete:
+                            for k in range(self.size):
+                                work.anchor_eta[k] = anchor[k, i]
+                        if weights is not None:
+                            weight = weights[i]
+                        work.barrier.strength = barrier / weight if weight > 0 else 0
+                        if support is not None:
+                            box = &support[i, 0, 0]
+                        possible = self.one_row(work, &counts[i, 0], box)
+                        if possible:
+                            values[i] = work.out.value
+                            penalty += weight * work.out.log
+                        else:
+                            values[i] = -INFINITY
+                            clear(&shape, &work.out)
+                        for k in range(shape.size):
+                            table[k, i] = weight * work.out.g[k]
+                        i += 1
+                        if give_up and not possible:
+                            while i < n:
+                                values[i] = 0
+                                i += 1
+                PyErr_CheckSignals()
+        finally:
+            PyMem_Free(work)
+        cdef int end = shape.size - shape.latents
+        return (
+            values_array, table_array[:shape.slots], table_array[shape.slots:end], table_array[end:], penalty,
+            slacks_array,
+        )
+
+    cdef Work* allocate(self, Shape shape) except NULL:
+        cdef Py_ssize_t doubles = (6 + self.responses) * <Py_ssize_t>shape.size + self.joint.workspace
+        cdef Work* work = <Work*>PyMem_Calloc(1, sizeof(Work) + doubles * sizeof(double))
+        if work == NULL:
+            raise MemoryError
+        cdef double* memory = <double*>(work + 1)
+        cdef int j
+        memory = place(&shape, &work.out, memory)
+        memory = place(&shape, &work.spare, memory)
+        memory = place(&shape, &work.cell, memory)
+        memory = place(&shape, &work.information, memory)
+        memory = place(&shape, &work.scratch.term, memory)
+        memory = place(&shape, &work.barrier.total, memory)
+        for j in range(self.responses):
+            memory = place(&shape, &work.regular_means[j], memory)
+        work.shape, work.scratch.space, work.unheeded.least = shape, memory, work.unheeded_slacks
+        memcpy(work.parts, self.parts, len(self.margins) * sizeof(Part))
+        memcpy(work.anchor_parts, self.parts, len(self.margins) * sizeof(Part))
+        work.row = Row(self.responses, &work.eta[0], &work.parts[0])
+        work.anchor = Row(self.responses, &work.anchor_eta[0], &work.anchor_parts[0])
+        return work
+
+    cdef bint one_row(self, Work* work, const int64_t* y, const int64_t* support) noexcept nogil:
+        """Leave the row's term in work.out, with the barrier's penalty in the place of its log."""
+        cdef const Shape* shape = &work.shape
+        cdef Term* out = &work.out
+        cdef int j
+        work.barrier.touched = False
+        if shape.complete and not self.prepare(work, &work.anchor, &work.unheeded):
+            return False
+        if not self.prepare(work, &work.row, &work.barrier):
+            return False
+        self.mixture(work, y, out)
+        if out.negative or not isfinite(out.value):
+            return False
+        if support != NULL and shape.slots:
+            self.expect_hessian(work, support)
+        out.log = release(shape, &work.barrier, out)
+        if self.overall:
+            for j in range(self.responses):
+                substitute(shape, out, work.parts[j].slot[0], &work.regular_means[j], support == NULL)
+                keep_positive(
+                    shape, self.excess, work.eta, &work.parts[j], &work.regular_means[j], &work.barrier, &work.spare
+                )
+            out.log += release(shape, &work.barrier, out)
+        return True
+
+    cdef bint prepare(self, Work* work, Row* row, Barrier* barrier) noexcept nogil:
+        cdef const Shape* shape = &work.shape
+        cdef Jet[MAX_SLACKS] slacks
+        cdef Part* part
+        cdef double location
+        cdef int i, j
+        for j in range(self.size):
+            if not isfinite(row.eta[j]):
+                return False
+        for j in range(self.responses + self.joint.extra_parts):
+            part = &row.parts[j]
+            location = row.eta[part.slot[0]]
+            if part.zeros != NO_ZEROS:
+                part.log_zeroed = log_sigmoid(row.eta[part.slot[2]], 1)
+                part.log_kept = log_sigmoid(row.eta[part.slot[2]], -1)
+            if self.overall and j < self.responses:
+                if not log_regular_mean(shape, self.excess, row.eta, part, j, &work.spare, &work.regular_means[j]):
+                    return False
+                location = work.regular_means[j].log
+            if part.slot[1] < 0:
+                if not (<Margin>part.margin).prepare(&part.state, location, 0):
+                    return False
+                continue
+            if not (<Margin>part.margin).prepare(&part.state, location, row.eta[part.slot[1]]):
+                return False
+            for i in range((<Margin>part.margin).slacks(&part.state, slacks)):
+                if is_near(barrier, part.slot[1], slacks[i].v):
+                    clear(shape, &work.spare)
+                    add_derivatives(shape, &work.spare, part.slot, 1, slacks[i])
+                    repel(shape, barrier, slacks[i].v, &work.spare)
+        return self.joint.prepare(shape, row, barrier, &work.scratch)
+
+    cdef inline void mixture(self, Work* work, const int64_t* y, Term* out) noexcept nogil:
+        if self.any_separate:
+            self.sum_over_zeros(work, y, out)
+        else:
+            self.tied(work, y, out)
+        if self.excess.components:
+            self.excess.inflate(
+                &work.shape, work.eta, work.anchor.eta if work.shape.complete else work.row.eta, y, &work.spare, out
+            )
+
+    cdef inline void tied(self, Work* work, const int64_t* y, Term* out) noexcept nogil:
+        clear(&work.shape, out)
+        if work.shape.complete:
+            self.joint.complete(&work.shape, &work.row, &work.anchor, y, &work.scratch, out)
+        else:
+            self.joint.observed(&work.shape, &work.row, y, &work.scratch, out)
+            out.value = out.log
+
+    cdef void sum_over_zeros(self, Work* work, const int64_t* y, Term* out) noexcept nogil:
+        """Sum over which of the zeros are inflated ones. The count behind such a zero is summed out."""
+        cdef const Shape* shape = &work.shape
+        cdef const Part* anchors = work.anchor.parts if shape.complete else work.row.parts
+        cdef int64_t[MAX_RESPONSES] behind
+        cdef int64_t candidates = 0, zeroed
+        cdef Term* term = &work.spare
+        cdef const Part* part
+        cdef Jet weight
+        cdef int j
+        for j in range(self.responses):
+            if y[j] == 0 and work.parts[j].zeros == SEPARATE:
+                candidates |= <int64_t>1 << j
+        clear(shape, out)
+        out.log = out.value = -INFINITY
+        zeroed = candidates
+        while True:
+            for j in range(self.responses):
+                behind[j] = -1 if zeroed >> j & 1 else y[j]
+            self.tied(work, behind, term)
+            for j in range(self.responses):
+                part = &work.parts[j]
+                if part.zeros == SEPARATE and y[j] >= 0:
+                    weight = part.log_zeroed if zeroed >> j & 1 else part.log_kept
+                    term.value += weight.v
+                    term.log += anchors[j].log_zeroed.v if zeroed >> j & 1 else anchors[j].log_kept.v
+                    add_derivatives(shape, term, part.slot, 1, weight)
+                    if shape.latents:
+                        term.latent[part.latent] = zeroed >> j & 1
+            mix(shape, out, term)
+            if not zeroed:  # last, since it alone can be negative
+                return
+            zeroed = (zeroed - 1) & candidates
+
+    cdef void expect_hessian(self, Work* work, const int64_t* support) noexcept nogil:
+        """Replace the Hessian in work.out by -E[g gᵀ], summed over a box of counts."""
+        cdef const Shape* shape = &work.shape
+        cdef int64_t[MAX_RESPONSES] y
+        cdef int j
+        for j in range(self.responses):
+            y[j] = support[2 * j]
+        clear(shape, &work.information)
+        while True:
+            self.mixture(work, y, &work.cell)
+            if isfinite(work.cell.value):
+                add_square(shape, &work.information, -exp(work.cell.value), work.cell.g)
+            j = 0
+            while j < self.responses and y[j] >= support[2 * j + 1]:
+                y[j] = support[2 * j]
+                j += 1
+            if j == self.responses:
+                break
+            y[j] += 1
+        memcpy(work.out.h, work.information.h, shape.slots * (shape.slots + 1) // 2 * sizeof(double))

@@ -1,0 +1,79 @@
+# The link on the overall mean: exp(eta_j) is E[Y_j] under the whole mixture, and the margin's log mean follows from it.
+
+from libc.math cimport INFINITY, exp
+
+from countreg._kernels.barrier cimport Barrier, is_near, repel
+from countreg._kernels.excess cimport Excess, divide_by_total
+from countreg._kernels.row cimport NO_ZEROS, Part
+from countreg._kernels.term cimport MAX_SLOTS, Shape, Term, add_derivatives, add_square, clear, copy, mix, packed
+
+
+cdef inline bint log_regular_mean(
+    const Shape* shape, Excess excess, const double* eta, const Part* part, int j, Term* spare, Term* out
+) noexcept nogil:
+    """log(e^eta + Σ odds (e^eta - the component's mean)), less log(1 - φ). False where that is not positive."""
+    cdef int i, slot, own = part.slot[0]
+    cdef Shape observed = shape[0]
+    observed.complete = False
+    clear(shape, out)
+    out.log = eta[own] + divide_by_total(shape, eta, excess.first_slot, excess.components, out)
+    for i in range(shape.size):
+        out.g[i] = -out.g[i]
+    if shape.slots:
+        out.g[own] = 1
+    for i in range(excess.components):
+        if excess.log_mean(shape, eta, i, j, spare):
+            slot = excess.first_slot + i
+            spare.log += eta[slot]
+            spare.negative = True
+            if shape.slots:
+                spare.g[slot] += 1
+            mix(&observed, out, spare)
+            if not out.log > -INFINITY:
+                return False
+    if part.zeros != NO_ZEROS:
+        out.log -= part.log_kept.v
+        add_derivatives(shape, out, part.slot, -1, part.log_kept)
+    return True
+
+
+cdef inline void substitute(const Shape* shape, Term* term, int slot, const Term* inner, bint curved) noexcept nogil:
+    """The chain rule for a slot whose value is `inner`. Without `curved`, inner's own Hessian is left out."""
+    if not shape.slots:
+        return
+    cdef double[MAX_SLOTS] column
+    cdef double[MAX_SLOTS] change
+    cdef double slope = term.g[slot], corner = term.h[packed(slot, slot)]
+    cdef int i, j, place = 0
+    for i in range(shape.slots):
+        change[i] = inner.g[i] - (i == slot)
+        column[i] = term.h[packed(i, slot)] + 0.5 * corner * change[i]
+        term.g[i] += slope * change[i]
+    if not curved:
+        slope = 0
+    for i in range(shape.slots):
+        for j in range(i + 1):
+            term.h[place] += change[i] * column[j] + column[i] * change[j] + slope * inner.h[place]
+            place += 1
+
+
+cdef inline void keep_positive(
+    const Shape* shape, Excess excess, const double* eta, const Part* part, const Term* inner, Barrier* barrier,
+    Term* spare
+) noexcept nogil:
+    """Constrain the share of the overall mean that is left for the regular part."""
+    cdef int i, own = part.slot[0]
+    copy(shape, spare, inner)
+    if part.zeros != NO_ZEROS:
+        spare.log += part.log_kept.v
+        add_derivatives(shape, spare, part.slot, 1, part.log_kept)
+    cdef double share = exp(
+        spare.log - eta[own] - divide_by_total(shape, eta, excess.first_slot, excess.components, spare)
+    )
+    if is_near(barrier, own, share):
+        if shape.slots:
+            spare.g[own] -= 1
+        add_square(shape, spare, 1, spare.g)
+        for i in range(shape.size):
+            spare.g[i] *= share
+        repel(shape, barrier, share, spare)

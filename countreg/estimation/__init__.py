@@ -1,0 +1,1 @@
+"""From rows and a family to the maximum of the likelihood."""

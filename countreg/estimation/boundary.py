@@ -1,0 +1,109 @@
+"""Parameters at a limit: the directions in which the likelihood has stopped changing, and what they mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from countreg.estimation.layout import Chunk
+from countreg.estimation.problem import Evaluation, Problem
+from countreg.estimation.quadratic import flat_threshold, spectrum
+
+LOADING = 1e-5  # the share of a quantity that may lie along flat directions before it counts as undetermined
+_ACTIVE_SLACK = 1e-4
+
+
+def _threshold(problem: Problem, hessian: np.ndarray) -> float:
+    return flat_threshold(problem.nobs, np.abs(hessian.diagonal() / problem.metric.diagonal()).max())
+
+
+def flat_directions(problem: Problem, hessian: np.ndarray) -> np.ndarray:
+    """Columns, of unit length in the metric, along which the log-likelihood does not curve down."""
+    threshold = _threshold(problem, hessian)
+    if not lapack.dpotrf(-hessian - threshold * problem.metric)[1]:
+        return np.empty((len(hessian), 0))
+    values, vectors = spectrum(-hessian, problem.metric)
+    return vectors[:, values <= threshold]
+
+
+def _overshoot(chunk: Chunk, x: np.ndarray, depth: float) -> np.ndarray:
+    """X'W times the way back to within each predictor's limits, followed by each one's count of rows beyond them."""
+    lower, upper = np.array([predictor.limits for predictor in chunk.layout.family.predictors]).T[:, :, None]
+    eta = chunk.eta(x)
+    way_back = np.clip(eta, lower - depth, upper + depth) - eta
+    return np.append(chunk.gradient(way_back * chunk.weights), np.count_nonzero(way_back, axis=1))
+
+
+def pull_back(problem: Problem, x: np.ndarray, flat: np.ndarray, depth: float) -> np.ndarray | None:
+    """Move along flat directions until the predictors are ``depth`` beyond their limits; None if they are not."""
+    moments = problem.store.total(_overshoot, x, depth, workers=problem.workers)[: len(x)]
+    parts = (moments / (problem.nobs * problem.mean_weight * problem.units**2)) @ flat
+    return x + flat @ parts if np.abs(parts).max() > 1e-4 else None
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the data leave undetermined at a fit, in the model's parameters.
+
+    Attributes
+    ----------
+    flat : ndarray, shape (parameters, directions)
+        The directions along which the likelihood is constant.
+    scales : ndarray
+        How far each parameter moves, at most, in a step of unit length.
+    at_boundary : ndarray of bool
+        At the end of its range, or without meaning because another parameter is.
+    pinned : ndarray of bool
+        Those of them that a constraint holds at a finite value.
+    unidentified : ndarray of bool
+        Undetermined although inside its range.
+    """
+
+    flat: np.ndarray
+    scales: np.ndarray
+    at_boundary: np.ndarray
+    pinned: np.ndarray
+    unidentified: np.ndarray
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        """The parameters without a standard error."""
+        return self.at_boundary | self.unidentified
+
+    def determined(self, gradients: np.ndarray) -> np.ndarray:
+        """Whether the data determine each quantity, given its gradient in the parameters as a row."""
+        if not self.flat.size:
+            return np.ones(len(gradients), dtype=bool)
+        return np.linalg.norm(gradients @ self.flat, axis=1) < LOADING * np.linalg.norm(gradients * self.scales, axis=1)
+
+
+def find_limits(problem: Problem, x: np.ndarray, point: Evaluation, flat: np.ndarray) -> Limits:
+    """Tell the parameters at a boundary from those that the data cannot identify."""
+    layout = problem.layout
+    pinned = np.zeros(layout.size, dtype=bool)
+    for slot in np.flatnonzero(point.slacks < _ACTIVE_SLACK):
+        # A constraint binds one combination of its owner's coefficients. The first stands for it.
+        pinned[np.flatnonzero(layout.coefficients_of([slot]))[:1]] = True
+    if not flat.size:
+        return Limits(flat, np.ones(layout.size), pinned, pinned, np.zeros_like(pinned))
+
+    whitening = lapack.dtrtri(lapack.dpotrf(problem.metric)[0])[0]
+    scales = np.linalg.norm(problem.to_params(whitening), axis=1)
+
+    def moved(directions: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(problem.to_params(directions), axis=1) > LOADING * scales
+
+    beyond = problem.store.total(_overshoot, x, 0.0, workers=problem.workers)[layout.size :]
+    inside = ~layout.coefficients_of(np.flatnonzero(beyond))
+    unidentified = np.zeros_like(pinned)
+    if inside.any():
+        # A flat direction that involves no extreme predictor is a ridge, unless a limit elsewhere has idled it.
+        threshold, among = _threshold(problem, point.hessian), np.ix_(inside, inside)
+        values, vectors = spectrum(-point.hessian[among], problem.metric[among])
+        ridges = np.zeros((layout.size, np.count_nonzero(values <= threshold)))
+        ridges[inside] = vectors[:, values <= threshold]
+        idle = np.abs(point.hessian.diagonal()) <= threshold * problem.metric.diagonal()
+        unidentified = moved(ridges) & ~(idle & beyond.any()) & ~pinned
+    return Limits(problem.to_params(flat), scales, (moved(flat) & ~unidentified) | pinned, pinned, unidentified)

@@ -1,0 +1,127 @@
+"""The search for the maximum: several starts, one method, and Newton's method to certify the end."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from countreg._errors import ModelError
+from countreg.estimation.ascent import approach, begin, finish
+from countreg.estimation.boundary import flat_directions, pull_back
+from countreg.estimation.em import run_em
+from countreg.estimation.newton import Climb
+from countreg.estimation.optimizers import OPTIONS, run_optimizer
+from countreg.estimation.optimum import Optimum
+from countreg.estimation.problem import PILOT_ROWS, Problem
+from countreg.estimation.starts import Starts
+from countreg.estimation.threads import serial_blas
+from countreg.families.evidence import Hypothesis
+
+METHODS = ("newton", "em", "scoring", *OPTIONS)
+_MAXITER = {"newton": 500, "scoring": 100}
+_OTHER_MAXITER = 2000
+_SCREENING_DECREMENT = 1e-3
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to climb. With ``maxiter`` given, a method that reaches it is left where it is."""
+
+    name: str = "newton"
+    maxiter: int | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.name not in METHODS:
+            raise ValueError(
+                f"Unknown method {self.name!r}; choose from {', '.join(METHODS)}. BivariateCMP has 'moments' too."
+            )
+        for keyword in self.options.keys() - OPTIONS.get(self.name, ()):
+            raise TypeError(f"fit(method={self.name!r}) got an unexpected keyword argument {keyword!r}")
+
+    @property
+    def limit(self) -> int:
+        return _MAXITER.get(self.name, _OTHER_MAXITER) if self.maxiter is None else self.maxiter
+
+
+@dataclass(frozen=True)
+class Found:
+    """An optimum, and how many of its iterations were the chosen method's own."""
+
+    optimum: Optimum
+    own_iterations: int
+
+
+def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | None = None) -> Found:
+    """Maximise from ``start``, in the problem's coordinates, or else from the family's own starts."""
+    with serial_blas():
+        if start is None:
+            climb = _best_start(problem, method)
+        else:
+            given = begin(problem, start)
+            if given is None:
+                raise ModelError("At start_params some row is impossible, or has no valid pmf. Leave start_params out.")
+            climb = given
+            _run(problem, climb, method)
+        if method.name == "newton":
+            finish(problem, climb, method.limit)
+        own_iterations = len(climb.trace) - 1
+        if method.name != "newton" and not climb.failure:
+            finish(problem, climb, own_iterations + _MAXITER["newton"])
+        return Found(Optimum(problem, climb), own_iterations)
+
+
+def _run(problem: Problem, climb: Climb, method: Method) -> None:
+    """Take a climb as far as a method goes by itself."""
+    if method.name == "newton":
+        approach(problem, climb, method.limit, _SCREENING_DECREMENT)
+        return
+    if method.name == "scoring":
+        climb.point = problem.evaluate(climb.x, barrier=climb.barrier, expected=True)
+        approach(problem, climb, method.limit, 1e-7, expected=True)
+        ended = len(climb.trace) <= method.limit
+    elif method.name == "em":
+        ended = run_em(problem, climb, method.limit)
+    else:
+        ended = run_optimizer(problem, climb, method.limit, method.name, method.options)
+    climb.point = problem.evaluate(climb.x, barrier=climb.barrier)
+    climb.failure = "" if ended or method.maxiter is None else f"it reached the limit of {method.limit} iterations"
+
+
+def _best_start(problem: Problem, method: Method) -> Climb:
+    """Run the method from each start, on a subsample if the rows are many, and keep the best."""
+    size = max(PILOT_ROWS, 100 * problem.layout.size)
+    sampled = len(problem.store) > 4 * size
+    rows = problem.store.subsample(size if sampled else len(problem.store))
+    pilot = problem.on(rows)
+    starts = Starts(problem, rows)
+    best = None
+    for climb in starts.climbs(pilot):
+        _run(pilot, climb, Method() if sampled else method)
+        if best is None or climb.point.llf > best.point.llf + _SCREENING_DECREMENT:
+            best = climb
+    if best is not None and sampled:
+        best = _carry_over(problem, pilot, best, starts)
+        if best is not None and method.name != "newton":
+            _run(problem, best, method)
+    if best is None:
+        raise ModelError("No start was found at which every row is possible. Give start_params.")
+    return best
+
+
+def _carry_over(problem: Problem, pilot: Problem, climb: Climb, starts: Starts) -> Climb | None:
+    """A start on all the rows from the optimum on a subsample, whose limits and constraints need not be theirs."""
+    flat = flat_directions(pilot, climb.point.hessian)
+    inside = pull_back(pilot, climb.x, flat, -3.0) if flat.size else None
+    x = climb.x if inside is None else inside
+    carried = begin(problem, x)
+    if carried is not None:
+        return carried
+    safe = starts.first_valid(problem, Hypothesis())
+    if safe is None:
+        return None
+    blends = (begin(problem, share * x + (1 - share) * safe.x) for share in (0.97, 0.85, 0.5))
+    return next((blend for blend in blends if blend is not None and blend.point.llf > safe.point.llf), safe)

@@ -1,0 +1,1 @@
+"""Margins, joints and excess: their parameters, links, limits, moments and samplers."""

@@ -1,0 +1,103 @@
+"""A margin in its place in a family."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from countreg._errors import ModelError
+from countreg._kernels.excess import Excess
+from countreg._kernels.joints.base import Joint
+from countreg._kernels.likelihood import Likelihood
+from countreg._limits import require_grid
+from countreg.families.margins import Margin
+
+
+@dataclass(frozen=True)
+class Component:
+    """A response's margin, or the shock's, with the rows of ``eta`` that hold its predictors (-1 for none).
+
+    The methods describe the margin as the joint sees it: with its zero inflation, unless that is ``separate``.
+    """
+
+    margin: Margin
+    location: int
+    dispersion: int = -1
+    zero: int = -1
+    separate: bool = False
+
+    @property
+    def inflated(self) -> bool:
+        return self.zero >= 0 and not self.separate
+
+    def arguments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        a = np.ascontiguousarray(eta[self.location])
+        return a, np.ascontiguousarray(eta[self.dispersion]) if self.dispersion >= 0 else np.zeros_like(a)
+
+    def zeroed(self, eta: np.ndarray) -> np.ndarray:
+        return expit(eta[self.zero])
+
+    def kept(self, eta: np.ndarray) -> np.ndarray:
+        """The probability of escaping the zero inflation, whichever its kind."""
+        return expit(-eta[self.zero]) if self.zero >= 0 else np.ones(eta.shape[1])
+
+    def kept_separately(self, eta: np.ndarray) -> np.ndarray:
+        return self.kept(eta) if self.separate else np.ones(eta.shape[1])
+
+    def _kept_inside(self, eta: np.ndarray) -> np.ndarray | float:
+        return self.kept(eta) if self.inflated else 1.0
+
+    def moments(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self.margin.kernel.moments(*self.arguments(eta))
+        kept = self._kept_inside(eta)
+        return kept * mean, kept * (variance + (1 - kept) * mean**2)
+
+    def laplace(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """E exp(-Y) and E Y exp(-Y)."""
+        plain, tilted = self.margin.kernel.laplace(*self.arguments(eta))
+        kept = self._kept_inside(eta)
+        return (1 - kept) + kept * plain, kept * tilted
+
+    def log_pmf(self, count: int, eta: np.ndarray) -> np.ndarray:
+        counts = np.full(eta.shape[1], count, dtype=np.int64)
+        plain = self.margin.kernel.log_interval(counts, *self.arguments(eta))[:, 1, 0]
+        if not self.inflated:
+            return plain
+        odds = eta[self.zero]
+        return (np.logaddexp(plain, odds) if count == 0 else plain) - np.logaddexp(0, odds)
+
+    def cdf_table(self, eta: np.ndarray, size: int) -> np.ndarray:
+        """P(Y <= k) for k below ``size``, of shape (rows, size)."""
+        require_grid(eta.shape[1] * size)
+        a, b = self.arguments(eta)
+        counts = np.tile(np.arange(size), len(a))[:, None]
+        alone = Likelihood([self.margin.kernel], [(0, 1, -1)], [False], Joint(), Excess(), 2, False)
+        masses = np.exp(alone.evaluate(counts, np.repeat([a, b], size, axis=1))[0]).reshape(-1, size)
+        above = np.zeros_like(masses)
+        above[:, :-1] = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
+        return 1 - np.reshape(self._kept_inside(eta), (-1, 1)) * above / masses.sum(axis=1, keepdims=True)
+
+    def quantile(self, lower: np.ndarray, upper: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The least count whose cdf reaches ``lower``; ``upper`` is 1 - ``lower``, for accuracy in that tail."""
+        if self.inflated:
+            kept = self.kept(eta)
+            regular = upper < kept
+            upper = np.divide(upper, kept, out=np.ones_like(kept), where=regular)
+            lower = 1 - upper
+        counts = self.margin.kernel.quantile(
+            np.ascontiguousarray(lower), np.ascontiguousarray(upper), *self.arguments(eta)
+        )
+        if (counts < 0).any():
+            raise ModelError(f"The {self.margin.name} margin is no distribution on row {np.argmax(counts < 0)}.")
+        return counts
+
+    def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        lower = rng.random(eta.shape[1])
+        return self.quantile(lower, 1 - lower, eta)
+
+    def reach(self, eta: np.ndarray, tail: float) -> np.ndarray:
+        """The count that is exceeded with a probability of at most ``tail``."""
+        upper = np.full(eta.shape[1], tail)
+        return self.quantile(1 - upper, upper, eta)

@@ -1,0 +1,120 @@
+"""How one count is distributed."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+
+from countreg._kernels.margins import base, cmp, genpoisson, negbin, poisson
+from countreg.families.parameters import UNLIMITED, Natural
+
+
+class Margin:
+    """A distribution with a location predictor ``a`` and perhaps a dispersion predictor ``b``."""
+
+    name: ClassVar[str]
+    kernel_type: ClassVar[type[base.Margin]]
+    location: ClassVar[str] = "mu"  # the symbol of exp(a)
+    location_is_mean: ClassVar[bool] = True
+    dispersion_link: ClassVar[str | None] = None
+    dispersion_limits: ClassVar[tuple[float, float]] = UNLIMITED
+    poisson_at: ClassVar[float] = -math.inf  # the b that gives the Poisson distribution
+
+    @property
+    def kernel(self) -> base.Margin:
+        return _instance(self.kernel_type)
+
+    def natural(self, a: np.ndarray, b: np.ndarray) -> dict[str, Natural]:
+        """The natural parameters that depend on the location."""
+        return {self.location: Natural(np.exp(a))}
+
+    def natural_dispersion(self, b: np.ndarray) -> dict[str, Natural]:
+        return {}
+
+    def start(self, mean: np.ndarray, typical_mean: float, variance_ratio: float) -> tuple[np.ndarray, float]:
+        """Rough a and b for the rows' means, given variance / mean at a typical one."""
+        return np.log(mean), 0.0
+
+    def dispersion_unit(self, typical_mean: float) -> float:
+        """A change of b that matters about as much as a change of one in a."""
+        return 1.0
+
+
+@cache
+def _instance(kernel_type: type[base.Margin]) -> base.Margin:
+    return kernel_type()
+
+
+class Poisson(Margin):
+    name, kernel_type, location = "poisson", poisson.Poisson, "lambda"
+
+
+class NegBin(Margin):
+    """Variance μ + αμ²."""
+
+    name, kernel_type = "negbin", negbin.NegBin
+    dispersion_link, dispersion_limits = "log α", (-9.0, 12.0)
+
+    def natural_dispersion(self, b: np.ndarray) -> dict[str, Natural]:
+        with np.errstate(over="ignore"):  # r is infinite at the Poisson boundary
+            return {"alpha": Natural(np.exp(b)), "r": Natural(np.exp(-b))}
+
+    def start(self, mean: np.ndarray, typical_mean: float, variance_ratio: float) -> tuple[np.ndarray, float]:
+        return np.log(mean), math.log(min(max(variance_ratio - 1, 0.1) / typical_mean, 10))
+
+
+class NegBin1(Margin):
+    """Variance μ (1 + α)."""
+
+    name, kernel_type = "negbin1", negbin.NegBin1
+    dispersion_link, dispersion_limits = "log α", (-9.0, 20.0)
+
+    def natural_dispersion(self, b: np.ndarray) -> dict[str, Natural]:
+        return {"alpha": Natural(np.exp(b))}
+
+    def start(self, mean: np.ndarray, typical_mean: float, variance_ratio: float) -> tuple[np.ndarray, float]:
+        return np.log(mean), math.log(min(max(variance_ratio - 1, 0.1), 10 * typical_mean))
+
+
+class GenPoisson(Margin):
+    """Variance μ (1 + αμ)²."""
+
+    name, kernel_type = "genpoisson", genpoisson.GenPoisson
+    dispersion_link, poisson_at = "α", 0.0
+
+    def natural(self, a: np.ndarray, b: np.ndarray) -> dict[str, Natural]:
+        mean = np.exp(a)
+        return {"mu": Natural(mean), "theta": Natural(mean / (1 + b * mean))}
+
+    def natural_dispersion(self, b: np.ndarray) -> dict[str, Natural]:
+        return {"alpha": Natural(b, -0.5, linear=True)}
+
+    def start(self, mean: np.ndarray, typical_mean: float, variance_ratio: float) -> tuple[np.ndarray, float]:
+        # From below zero some row could start outside the support.
+        return np.log(mean), min(max(math.sqrt(variance_ratio) - 1, 0) / typical_mean, 5)
+
+    def dispersion_unit(self, typical_mean: float) -> float:
+        return 1 / max(typical_mean, 0.5)
+
+
+class CMP(Margin):
+    """Conway-Maxwell-Poisson: probabilities in proportion to λ^y / y!^ν."""
+
+    name, kernel_type, location, location_is_mean = "cmp", cmp.CMP, "lambda", False
+    dispersion_link, dispersion_limits, poisson_at = "log ν", (-9.0, 2.5), 0.0
+
+    def natural_dispersion(self, b: np.ndarray) -> dict[str, Natural]:
+        with np.errstate(over="ignore"):  # ν is infinite at the Bernoulli boundary
+            return {"nu": Natural(np.exp(b))}
+
+    def start(self, mean: np.ndarray, typical_mean: float, variance_ratio: float) -> tuple[np.ndarray, float]:
+        nu = min(max(1 / variance_ratio, 0.1), 5)
+        # Exact for ν = 0 and ν = 1, and for large means.
+        return np.log(mean) + (nu - 1) * np.log1p(mean), math.log(nu)
+
+
+MARGINS: dict[str, Margin] = {margin.name: margin for margin in (Poisson(), NegBin(), NegBin1(), GenPoisson(), CMP())}
+ZERO_INFLATED = {"zip": "poisson", "zinb": "negbin"}

@@ -1,0 +1,1 @@
+"""Covariances, intervals, tests, the bootstrap and model comparison."""

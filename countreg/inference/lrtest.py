@@ -1,0 +1,2 @@
+def lrtest() -> None:
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def vuong() -> None:
+    raise NotImplementedError

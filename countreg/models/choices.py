@@ -1,0 +1,251 @@
+"""From a user's options to the parts that need a design matrix, and then to a family."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from countreg._errors import DataWarning, ModelError
+from countreg._limits import MAX_COUNT
+from countreg.design import distinct
+from countreg.families.excess import Cell, point_part
+from countreg.families.margins import MARGINS, ZERO_INFLATED
+from countreg.families.parameters import CONSTANT_PART
+from countreg.families.specification import DIAGONALS, JOINTS, Specification, Zeros, dispersion_part, zero_part
+
+CONSTANT = "~ 1"
+Points = int | Sequence[Sequence[int] | int]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of `JointCountModel`, to which each named class maps its own."""
+
+    margins: str | Sequence[str] = "poisson"
+    joint: str | None = None
+    excess: str | Points | None = None
+    diagonal: str = "discrete"
+    jmax: int = 2
+    correlation: str = "exchangeable"
+    common_dispersion: bool = False
+    mean: str = "component"
+    notation: Mapping[str, str] = field(default_factory=dict)
+
+
+def one_of(value: Any, allowed: Collection[Any], option: str) -> None:
+    if not ((value is None or isinstance(value, str)) and value in allowed):
+        raise ModelError(f"{option}={value!r} is not known; choose from {', '.join(map(repr, allowed))}.")
+
+
+def zero_one_points(responses: int) -> list[Cell]:
+    """Zero, each unit vector, and all ones."""
+    units = [tuple(int(i == j) for i in range(responses)) for j in range(responses)]
+    return list(dict.fromkeys([(0,) * responses, *units, (1,) * responses]))
+
+
+def is_constant(terms: Any) -> bool:
+    return isinstance(terms, str) and terms.replace("~", "").strip() == "1"
+
+
+def _each(terms: Any, count: int, option: str, what: str) -> list[Any]:
+    """One right-hand side, or matrix, for each of several things."""
+    if not isinstance(terms, (list, tuple)):
+        return [terms] * count
+    if len(terms) != count:
+        raise ModelError(
+            f"{option} lists {len(terms)} entries; give one for all, or one for each of the {count} {what}."
+        )
+    return list(terms)
+
+
+class Outline:
+    """A model before its data is read.
+
+    Parameters
+    ----------
+    choices : Choices
+    responses : int
+    dependence, dispersion, inflation
+        Each a right-hand side or a matrix, a list of them, or None to remove the part.
+
+    Attributes
+    ----------
+    parts : dict
+        The right-hand side or matrix of each part other than the means.
+    """
+
+    def __init__(self, choices: Choices, responses: int, dependence: Any, dispersion: Any, inflation: Any) -> None:
+        self.choices, self.responses = choices, responses
+        self.parts: dict[str, Any] = {}
+        names = _each(
+            choices.margins if isinstance(choices.margins, str) else list(choices.margins),
+            responses,
+            "margins",
+            "responses",
+        )
+        for name in names:
+            one_of(name, [*MARGINS, *ZERO_INFLATED], "margins")
+        one_of(choices.joint, [*JOINTS, None], "joint")
+        one_of(choices.mean, ["overall", "component"], "mean")
+        one_of(choices.correlation, ["exchangeable", "ar1", "unstructured"], "correlation")
+        if choices.correlation != "exchangeable" and choices.joint != "gaussian" and responses > 1:
+            raise ModelError(f"correlation={choices.correlation!r} has no meaning without the Gaussian copula.")
+        self.joint = choices.joint if dependence is not None else None
+        if isinstance(dependence, (list, tuple)):
+            raise ModelError("dependence takes one right-hand side, not a list.")
+        self._use(dependence, "dependence", self.joint is not None, "dependence")
+        self._read_dispersion([ZERO_INFLATED.get(name, name) for name in names], dispersion)
+        self._read_inflation([name in ZERO_INFLATED for name in names], inflation)
+
+    def _use(self, terms: Any, part: str, exists: bool, option: str) -> None:
+        if exists and terms is not None:
+            self.parts[part] = terms
+        elif terms is not None and not is_constant(terms):
+            raise ModelError(f"Covariates were given for the {option}, but this model has no such part.")
+
+    def _read_dispersion(self, names: list[str], dispersion: Any) -> None:
+        dispersed = [name != "poisson" for name in names]
+        listed = isinstance(dispersion, (list, tuple))
+        if listed and self.choices.common_dispersion:
+            raise ModelError("A list for dispersion needs common_dispersion=False.")
+        has_shock = self.joint == "shock"
+        with_shock = listed and has_shock and len(dispersion) == self.responses + 1
+        terms = _each(dispersion, self.responses + with_shock, "dispersion", "responses")
+        self.margins = [name if each is not None else "poisson" for name, each in zip(names, terms, strict=False)]
+        self.shock_margin = "poisson"
+        if has_shock:
+            terms += [] if with_shock else [CONSTANT if listed else dispersion]
+            if len(set(self.margins)) == 1 and terms[-1] is not None:
+                self.shock_margin = self.margins[0]
+            dispersed.append(self.shock_margin != "poisson")
+        if self.choices.common_dispersion or not (listed or any(dispersed)):
+            self._use(dispersion, "dispersion", any(dispersed), "dispersion")
+            return
+        for j, exists in enumerate(dispersed):
+            if exists or listed:
+                self._use(terms[j], dispersion_part(j), exists, f"dispersion at position {j + 1}")
+
+    def _read_inflation(self, inside: list[bool], inflation: Any) -> None:
+        excess = self.choices.excess
+        kind = excess if isinstance(excess, str) or excess is None else "points"
+        if isinstance(excess, str):
+            one_of(excess, ["zero", "zero-one", "separate", "diagonal"], "excess")
+        if kind == "separate" and any(inside):
+            raise ModelError(
+                "excess='separate' has no meaning with 'zip' or 'zinb' margins, which inflate the same zeros."
+            )
+        per_response = kind == "separate" or any(inside)
+        listed = isinstance(inflation, (list, tuple))
+        self.zeros: list[Zeros] = ["none"] * self.responses
+        for j, terms in enumerate(_each(inflation, self.responses, "inflation", "responses") if per_response else []):
+            exists = kind == "separate" or inside[j]
+            if exists or listed:
+                self._use(terms, zero_part(j), exists, f"inflation at position {j + 1}")
+            if exists and terms is not None:
+                self.zeros[j] = "inside" if inside[j] else "separate"
+        if per_response and listed:
+            inflation = CONSTANT
+
+        self.diagonal, self.points = None, self._read_points(kind)
+        if kind == "diagonal":
+            self._read_diagonal(inflation)
+        elif self.points:
+            terms = _each(inflation, len(self.points), "inflation", "points")
+            self.points = [point for point, each in zip(self.points, terms, strict=True) if each is not None]
+            self.parts |= {point_part(i): each for i, each in enumerate(t for t in terms if t is not None)}
+        elif not per_response:
+            self._use(inflation, "inflation", False, "inflation")
+
+    def _read_diagonal(self, inflation: Any) -> None:
+        one_of(self.choices.diagonal, DIAGONALS, "diagonal")
+        if not isinstance(self.choices.jmax, Integral) or self.choices.jmax < 0:
+            raise ModelError(f"jmax must be a whole number from 0 up, not {self.choices.jmax!r}.")
+        if isinstance(inflation, (list, tuple)):
+            raise ModelError("The diagonal has one mixing probability, so inflation takes one right-hand side.")
+        if inflation is not None:
+            self.diagonal = self.choices.diagonal
+            self.parts |= {"inflation": inflation, CONSTANT_PART: CONSTANT}
+
+    def _read_points(self, kind: str | None) -> list[Cell | int]:
+        """The cells, or for the most frequent ones their ranks."""
+        given: Any = self.choices.excess
+        if kind != "points":
+            return list(zero_one_points(self.responses)[: {"zero": 1, "zero-one": None}.get(kind or "", 0)])
+        if isinstance(given, Integral) and not isinstance(given, bool) and 0 <= int(given) <= 10_000:
+            return list(range(given))
+        if not isinstance(given, (list, tuple, np.ndarray)):
+            raise ModelError(
+                f"points must be a list of cells, or how many of the most frequent to take, not {given!r}."
+            )
+        cells: list[Cell | int] = []
+        for point in given:
+            values = np.ravel(point)
+            if len(values) != self.responses:
+                raise ModelError(
+                    f"The point {point!r} has length {len(values)}; each needs a count for all {self.responses} "
+                    f"responses, as in {[(0,) * self.responses]}."
+                )
+            if (
+                values.dtype.kind not in "iuf"
+                or not ((values >= 0) & (values <= MAX_COUNT) & (values == np.floor(values))).all()
+            ):
+                raise ModelError(f"The point {point!r} must consist of counts: whole numbers from 0 up.")
+            cells.append(tuple(map(int, values)))
+            if cells[-1] in cells[:-1]:
+                raise ModelError(f"The point {cells[-1]} is repeated; list each once.")
+        return cells
+
+    def specification(self, responses: tuple[str, ...], tally: Callable[[], Mapping[Cell, float]]) -> Specification:
+        """The family, given the responses' names and a way to total the weight in each cell."""
+        points = self._resolve_points(tally()) if self.points else ()
+        return Specification(
+            responses,
+            tuple(self.margins),
+            tuple(self.zeros),
+            self.joint,
+            self.shock_margin,
+            self.choices.correlation,
+            bool(self.choices.common_dispersion),
+            points,
+            self.diagonal,
+            int(self.choices.jmax) if self.diagonal == "discrete" else 0,
+            self.choices.mean == "overall" and bool(points or self.diagonal or set(self.zeros) != {"none"}),
+            dict(self.choices.notation),
+        )
+
+    def _resolve_points(self, totals: Mapping[Cell, float]) -> tuple[Cell, ...]:
+        ranks = [point for point in self.points if isinstance(point, int)]
+        if ranks and max(ranks) >= len(totals):
+            raise ModelError(f"points={max(ranks) + 1} asks for more cells than the {len(totals)} that occur.")
+        frequent = sorted(totals, key=lambda cell: (-totals[cell], cell)) if ranks else []
+        cells = tuple(frequent[point] if isinstance(point, int) else point for point in self.points)
+        for cell in cells:
+            if cell not in totals:
+                warnings.warn(
+                    f"The inflation point {cell} never occurs in the data, so its probability will be zero. "
+                    "Leave it out of points=.",
+                    DataWarning,
+                    stacklevel=4,
+                )
+        return cells
+
+
+def tally_cells(counts: np.ndarray, weights: np.ndarray) -> dict[Cell, float]:
+    """The total weight in each cell that occurs."""
+    first, inverse = distinct(list(counts.T))
+    return dict(zip(map(tuple, counts[first].tolist()), np.bincount(inverse, weights).tolist(), strict=True))
+
+
+def joint_of(name: str, responses: int) -> str | None:
+    """A model's usual joint, which one response does without."""
+    return name if responses > 1 else None
+
+
+def excess_of_zeros(zeros: str) -> str:
+    one_of(zeros, ["joint", "separate"], "zeros")
+    return "zero" if zeros == "joint" else "separate"

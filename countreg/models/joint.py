@@ -1,0 +1,79 @@
+"""Any combination of margins, joint and excess."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from countreg._errors import ModelError
+from countreg.families.specification import COPULAS
+from countreg.models.base import CountModel
+from countreg.models.choices import Choices, Points, excess_of_zeros, joint_of, one_of
+
+
+class JointCountModel(CountModel):
+    """Counts with the margins, the joint and the excess of your choice. One response works too.
+
+    Parameters
+    ----------
+    margins : str or list of str, default "poisson"
+        ``"poisson"``, ``"negbin"``, ``"negbin1"``, ``"genpoisson"``, ``"cmp"``, ``"zip"`` or ``"zinb"``.
+    joint : str or None, default "auto"
+        ``"shock"``, ``"sarmanov"``, ``"dixon-coles"``, or a copula: ``"gaussian"``, ``"frank"``, ``"clayton"`` or
+        ``"gumbel"``. None is independence, and ``"auto"`` the Gaussian copula if there are several responses. A shock
+        has the responses' margin without its zero inflation, or is Poisson if theirs differ.
+    excess : str, list of cells or None
+        ``"zero"``, ``"zero-one"``, ``"separate"`` (each count's own zeros), ``"diagonal"``, or any points.
+    mean : {"component", "overall"}
+    common_dispersion : bool, default False
+    diagonal, jmax, points, copula, correlation, zeros
+        As in the named models. ``points`` and ``zeros`` choose the excess, and ``copula`` the joint.
+
+    Examples
+    --------
+    >>> import countreg as cr
+    >>> shunters = cr.datasets.load("shunters")
+    >>> res = cr.JointCountModel.from_formula("x + y ~ 1", shunters, margins="genpoisson", joint="shock").fit()
+    >>> round(res.llf, 3)
+    -341.513
+    """
+
+    @staticmethod
+    def _choices(
+        responses: int,
+        margins: str | Sequence[str] = "poisson",
+        joint: str | None = "auto",
+        excess: str | Points | None = None,
+        mean: str = "component",
+        common_dispersion: bool = False,
+        diagonal: str | None = None,
+        jmax: int | None = None,
+        points: Points | None = None,
+        copula: str | None = None,
+        correlation: str = "exchangeable",
+        zeros: str | None = None,
+    ) -> Choices:
+        if copula is not None:
+            one_of(copula, COPULAS, "copula")
+            if joint not in ("auto", copula):
+                raise ModelError(f"copula={copula!r} contradicts joint={joint!r}; give one of them.")
+        kind = excess if isinstance(excess, str) or excess is None else "a list of points"
+        if zeros is not None:
+            if points is not None or kind not in (None, excess_of_zeros(zeros)):
+                raise ModelError(f"zeros={zeros!r} contradicts the excess or the points; give one of them.")
+            excess = excess_of_zeros(zeros)
+        if points is not None:
+            if kind not in (None, "zero-one"):
+                raise ModelError(f"points has no meaning with excess={kind!r}; give one of them.")
+            excess = points
+        if (diagonal is not None or jmax is not None) and kind != "diagonal":
+            raise ModelError("diagonal and jmax have no meaning without excess='diagonal'.")
+        return Choices(
+            margins,
+            copula or (joint_of("gaussian", responses) if joint == "auto" else joint),
+            excess,
+            diagonal or "discrete",
+            2 if jmax is None else jmax,
+            correlation,
+            common_dispersion,
+            mean,
+        )

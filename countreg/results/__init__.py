@@ -1,0 +1,1 @@
+"""What a fit gives: its summary, predictions, diagnostics, plots and storage."""

@@ -1,0 +1,187 @@
+"""The estimates of a fit, in statsmodels' vocabulary."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.iolib.summary import Summary
+
+from countreg.estimation.optimum import Optimum
+from countreg.inference.natural import Averages, average_natural, natural_table
+from countreg.results.estimate import Estimate
+from countreg.results.summary import summarize
+
+if TYPE_CHECKING:
+    from countreg.models.base import CountModel
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives a 95% interval.")
+
+
+class CoreResults(GenericLikelihoodModelResults):
+    """What every other part of the results builds on."""
+
+    use_t = False
+    scale = 1.0
+
+    def __init__(self, model: CountModel, estimate: Estimate, optimum: Optimum | None = None) -> None:
+        # statsmodels' own constructor assumes one design matrix.
+        self.model, self._estimate, self._kept_optimum = model, estimate, optimum
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.k_constant = model.k_constant
+        self.converged = not estimate.failure
+        self.cov_type = estimate.covariance.kind
+        self.cov_kwds = {"description": estimate.covariance.description}
+        self.mle_settings = {"optimizer": estimate.method}
+        self.mle_retvals = {
+            "converged": self.converged,
+            "iterations": estimate.own_iterations,
+            "finishing_iterations": len(estimate.trace) - 1 - estimate.own_iterations,
+            "llf_trace": np.array(estimate.trace),
+            "message": estimate.failure or "converged",
+        }
+
+    def __repr__(self) -> str:
+        responses = ", ".join(self.model._blueprint.responses)
+        return (
+            f"<{type(self.model).__name__} results for {responses}: llf {self.llf:.3f}, {len(self.params)} parameters>"
+        )
+
+    @property
+    def _optimum(self) -> Optimum:
+        """The solver's state, for what needs the rows and a maximum of the likelihood."""
+        self.model._require_rows()
+        if self._kept_optimum is None:
+            raise ValueError("This needs a maximum-likelihood fit, not one by the method of moments.")
+        return self._kept_optimum
+
+    def _by_name(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, index=self.model._layout.names, copy=True)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The coefficients, named ``predictor:term``."""
+        return self._by_name(self._estimate.params)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Their standard errors; NaN for a parameter at a boundary."""
+        covariance = self._estimate.covariance
+        return self._by_name(np.where(covariance.limits.undetermined, np.nan, np.linalg.norm(covariance.root, axis=1)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values."""
+        return 2 * ndtr(-self.tvalues.abs())
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._estimate.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, which counts every parameter."""
+        return -2 * self.llf + 2 * len(self.params)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the number of rows as the sample size."""
+        return -2 * self.llf + math.log(self.nobs) * len(self.params)
+
+    @property
+    def boundary(self) -> list[str]:
+        """The names of the parameters at a limit."""
+        at_boundary = self._estimate.covariance.limits.at_boundary
+        return [self.model._layout.names[i] for i in np.flatnonzero(at_boundary)] if self.converged else []
+
+    @cached_property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as `cov_params`."""
+        return pd.DataFrame(self._estimate.covariance.matrix(), self.params.index, self.params.index)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients; NaN for a parameter at a boundary."""
+        return self.normalized_cov_params.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, in columns 0 and 1."""
+        check_alpha(alpha)
+        reach = -ndtri(alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    @cached_property
+    def _natural(self) -> Averages:
+        self.model._require_rows()
+        return average_natural(self.model._store, self._estimate.params)
+
+    def natural_params(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The rates, probabilities, dispersions and correlations, in the notation of the model's paper.
+
+        One that varies with the covariates is averaged over the rows; `predict` gives each row's.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, the delta method's ``std_err``, an interval ``ci_lower`` to ``ci_upper``, and the valid range
+            ``min`` to ``max``. A parameter at a boundary has no standard error, and one that a boundary leaves without
+            meaning has no estimate.
+        """
+        check_alpha(alpha)
+        return natural_table(self._natural, self._estimate.covariance, alpha)
+
+    def latent(self) -> pd.DataFrame:
+        """The E-step: what each row's counts say about the parts that made them.
+
+        Returns
+        -------
+        DataFrame
+            On the rows' index: the expected ``shock``, and for each inflated component, under the name of its
+            predictor, the probability that the row came from it.
+        """
+        sample, chunk = self.model._sample, self.model._chunk
+        columns = chunk.layout.family.latent(chunk.counts, chunk.eta(self._estimate.params))
+        return pd.DataFrame({name: sample.expand(values) for name, values in columns.items()}, index=sample.index)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """A table of the fit, with a block per predictor.
+
+        Parameters
+        ----------
+        yname, title : str, optional
+        xname : sequence of str, optional
+            A label for each parameter.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call its ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summarize(self, yname, xname, title, alpha)

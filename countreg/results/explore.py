@@ -1,0 +1,6 @@
+def explore() -> None:
+    raise NotImplementedError
+
+
+def dispersion_index() -> None:
+    raise NotImplementedError

@@ -1,0 +1,100 @@
+"""What has to be said about a fit, in its summary or as a warning."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from countreg._errors import FitWarning
+from countreg.estimation.layout import Chunk
+from countreg.estimation.optimum import Optimum
+
+_CLEARLY_NEGATIVE = -3.0  # a z score
+
+
+class Remark(NamedTuple):
+    text: str
+    warning: type[Warning] | None = None
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
+    layout, limits = optimum.problem.layout, optimum.limits
+
+    def named(mask: np.ndarray) -> str:
+        return listed([layout.names[i] for i in np.flatnonzero(mask)])
+
+    if not optimum.converged:
+        other = "" if method == "newton" else "method='newton', "
+        yield Remark(
+            f"The fit did not converge: {optimum.climb.failure}. Try {other}a larger maxiter, other start_params, or "
+            "fewer terms in the dependence, dispersion and inflation.",
+            ConvergenceWarning,
+        )
+        return
+    if limits.unidentified.any():
+        yield Remark(
+            f"The data cannot identify {named(limits.unidentified)}: other values fit equally well, so these have no "
+            "standard errors. Remove a term or a part of the model.",
+            FitWarning,
+        )
+    if not limits.at_boundary.any():
+        return
+    separated = _separated(optimum)
+    if separated.any():
+        yield Remark(
+            f"There is no finite estimate of {named(separated)}: the term separates rows whose counts are all zero, or "
+            "all inflated, from the rest. Merge or drop those levels. The other estimates stand.",
+            FitWarning,
+        )
+    if limits.pinned.any():
+        yield Remark(f"The fit rests on a limit that keeps every row's pmf valid; it binds {named(limits.pinned)}.")
+    yield Remark(
+        "A parameter at the boundary is at an end of its range, or is without effect because another one is. It has "
+        "no standard error; the others' hold it fixed."
+    )
+    yield from _negative_correlation(optimum)
+
+
+def _chunk_extremes(chunk: Chunk, x: np.ndarray) -> np.ndarray:
+    """By predictor: how many rows are below its limits, inside them, and above."""
+    limits = np.array([predictor.limits for predictor in chunk.layout.family.predictors])
+    eta = chunk.eta(x)
+    below, above = (eta < limits[:, :1]).sum(axis=1), (eta > limits[:, 1:]).sum(axis=1)
+    return np.array([below, eta.shape[1] - below - above, above])
+
+
+def _separated(optimum: Optimum) -> np.ndarray:
+    layout, limits = optimum.problem.layout, optimum.limits
+    below, inside, above = optimum.problem.store.total(_chunk_extremes, optimum.climb.x)
+    roles = np.array([predictor.role for predictor in layout.family.predictors])
+    slots = np.flatnonzero(((roles == "mean") & (below > 0) & (inside > 0)) | ((roles == "inflation") & (above > 0)))
+    return layout.coefficients_of(slots) & limits.at_boundary & ~limits.pinned
+
+
+def _chunk_residual_products(chunk: Chunk, x: np.ndarray) -> np.ndarray:
+    residuals = chunk.counts - chunk.layout.family.moments(chunk.eta(x))[0]
+    products = residuals.sum(axis=1) ** 2 - (residuals**2).sum(axis=1)
+    return np.array([products, products**2]) @ chunk.weights
+
+
+def _negative_correlation(optimum: Optimum) -> Iterator[Remark]:
+    problem = optimum.problem
+    family = problem.layout.family
+    if family.spec.joint != "shock":
+        return
+    if not optimum.limits.at_boundary[problem.layout.coefficients_of([family.joint.slot])].all():
+        return
+    total, squares = problem.store.total(_chunk_residual_products, optimum.climb.x) / problem.mean_weight
+    if total < 0:
+        yield Remark(
+            "The residuals are negatively correlated, which a common shock cannot give, so the shock is zero. "
+            "A copula or the Sarmanov joint allows either sign.",
+            FitWarning if total < _CLEARLY_NEGATIVE * np.sqrt(squares) else None,
+        )

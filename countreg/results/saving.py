@@ -1,0 +1,9 @@
+"""Saving a fit, as methods of the results."""
+
+from __future__ import annotations
+
+from countreg.results.predicting import PredictingResults
+
+
+class SavingResults(PredictingResults):
+    pass

@@ -1,0 +1,89 @@
+"""A statsmodels summary whose HTML and LaTeX keep users' text as text."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Sequence
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+Grid = Sequence[Sequence[str]]
+
+_WIDTH = 78
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "*": "{*}", "\n": " ", "χ": r"$\chi$"}
+    | {"α": r"$\alpha$", "θ": r"$\theta$", "λ": r"$\lambda$", "ν": r"$\nu$", "ρ": r"$\rho$", "−": "$-$"}
+)
+
+
+class BlockSummary(Summary):
+    """A table of labels and values in two pairs of columns, then blocks of one width, then notes.
+
+    Parameters
+    ----------
+    title : str
+    facts : rows of (label, value, label, value)
+    blocks : sequence of grids
+        The first row of each is its header, and the first column its labels.
+    notes : sequence of str
+    """
+
+    def __init__(self, title: str, facts: Grid, blocks: Sequence[Grid], notes: Sequence[str]) -> None:
+        super().__init__()
+        self._title, self._facts, self._blocks, self._notes = title, facts, blocks, notes
+        fact_widths = _widths(facts, gap=2)
+        block_widths = [max(width, 9) for width in _widths([row for block in blocks for row in block], gap=1)]
+        width = max(_WIDTH, sum(fact_widths) + 3, sum(block_widths) + len(block_widths) - 1)
+        spare = width - sum(fact_widths) - 3
+        fact_widths[1] += spare // 2
+        fact_widths[3] += spare - spare // 2
+        block_widths[0] += width - sum(block_widths) - len(block_widths) + 1
+        plain = {"colsep": " ", "table_dec_above": "=", "table_dec_below": "=", "data_fmts": ["%s"]}
+        spaced = [[first, value, "  " + second, other] for first, value, second, other in facts]
+        self.tables = [
+            SimpleTable(spaced, title=title, txt_fmt=plain | {"colwidths": fact_widths, "data_aligns": "lrlr"})
+        ]
+        for header, *rows in blocks:
+            aligns = "l" + "r" * (len(header) - 1)
+            layout = {"colwidths": block_widths, "data_aligns": aligns, "header_align": "r", "header_dec_below": "-"}
+            padded = [header[0].ljust(block_widths[0]), *header[1:]]
+            self.tables.append(SimpleTable([list(row) for row in rows], padded, txt_fmt=plain | layout))
+        self.extra_txt = "\n".join(textwrap.fill(note, width, subsequent_indent="  ") for note in notes) or None
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        lines = ['<table class="simpletable">', f"<caption>{html.escape(self._title)}</caption>"]
+        lines += [_html_row(row, ["th", "td"] * 2) for row in self._facts]
+        lines += ["</table>", '<table class="simpletable">']
+        for header, *rows in self._blocks:
+            lines.append(_html_row(header, ["th"] * len(header)))
+            lines += [_html_row(row, ["th"] + ["td"] * (len(row) - 1)) for row in rows]
+        return "\n".join([*lines, "</table>", *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX, for the booktabs package."""
+        lines = [r"\begin{center}", rf"\textbf{{{self._title.translate(_LATEX)}}}\par\medskip"]
+        lines += [r"\begin{tabular}{lrlr}", r"\toprule", *map(_latex_row, self._facts), r"\bottomrule"]
+        lines += [r"\end{tabular}\par\medskip", rf"\begin{{tabular}}{{l{'r' * (len(self._blocks[0][0]) - 1)}}}"]
+        for position, (header, *rows) in enumerate(self._blocks):
+            lines += [r"\midrule" if position else r"\toprule", _latex_row(header), r"\midrule", *map(_latex_row, rows)]
+        lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}"]
+        return "\n".join([*lines, *("\n" + note.translate(_LATEX) for note in self._notes)])
+
+
+def _widths(rows: Grid, gap: int) -> list[int]:
+    return [max(map(len, column)) + gap for column in zip(*rows, strict=True)]
+
+
+def _html_row(row: Sequence[str], tags: Sequence[str]) -> str:
+    return (
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell, tag in zip(row, tags, strict=True)) + "</tr>"
+    )
+
+
+def _latex_row(row: Sequence[str]) -> str:
+    return " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
