@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from countreg._limits import require_grid
 from countreg.design.rows import Rows
 from countreg.estimation.conditioning import condition
 from countreg.estimation.layout import Chunk, Layout
+from countreg.estimation.progress import Progress
 from countreg.estimation.store import LocalStore, Store
 from countreg.families.guesses import units
 
@@ -97,6 +98,8 @@ class Problem:
     mean_weight : float
         Evaluations are divided by it, so that no tolerance depends on the scale of the user's weights.
     workers : int
+    progress : Progress or None
+        Counts the evaluations.
     """
 
     store: Store
@@ -105,7 +108,8 @@ class Problem:
     units: np.ndarray
     nobs: float
     mean_weight: float
-    workers: int = field(default=1, compare=False)
+    workers: int = 1
+    progress: Progress | None = None
 
     @classmethod
     def of(cls, store: Store, nobs: float, workers: int = 1) -> Problem:
@@ -151,6 +155,8 @@ class Problem:
         With ``anchor``, EM's expected complete-data log-likelihood for an E-step there. With ``expected``, the
         Hessian is minus the Fisher information.
         """
+        if self.progress:
+            self.progress.update()
         scale = self.mean_weight
         total = self.store.total(
             evaluate_chunk, x, derivatives, barrier * scale, anchor, expected, workers=self.workers

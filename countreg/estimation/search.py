@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from countreg.estimation.newton import Climb
 from countreg.estimation.optimizers import OPTIONS, run_optimizer
 from countreg.estimation.optimum import Optimum
 from countreg.estimation.problem import PILOT_ROWS, Problem
+from countreg.estimation.progress import Progress
 from countreg.estimation.starts import Starts
 from countreg.estimation.threads import serial_blas
 from countreg.families.evidence import Hypothesis
@@ -57,7 +58,8 @@ class Found:
 
 def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | None = None) -> Found:
     """Maximise from ``start``, in the problem's coordinates, or else from the family's own starts."""
-    with serial_blas():
+    with serial_blas(), Progress("Fitting", unit=" passes") as progress:
+        quiet, problem = problem, replace(problem, progress=progress)
         if start is None:
             climb = _best_start(problem, method)
         else:
@@ -71,7 +73,7 @@ def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | No
         own_iterations = len(climb.trace) - 1
         if method.name != "newton" and not climb.failure:
             finish(problem, climb, own_iterations + _MAXITER["newton"])
-        return Found(Optimum(problem, climb), own_iterations)
+        return Found(Optimum(quiet, climb), own_iterations)
 
 
 def _run(problem: Problem, climb: Climb, method: Method) -> None:

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -44,7 +45,7 @@ class LocalStore:
         most = max(min(max(len(rows) // 8, 1400), 4000), layout.size**2 // 40)
         pieces = max(-(-len(rows) // most), 1)
         edges = [len(rows) * piece // pieces for piece in range(pieces + 1)]
-        self.chunks = [self.whole.between(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        self.chunks = [self.whole.between(start, stop) for start, stop in pairwise(edges)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LocalStore, (self.layout, self.rows)
