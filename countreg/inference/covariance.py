@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from countreg._errors import DataError
 from countreg.design import Sample
 from countreg.estimation.boundary import Limits
 from countreg.estimation.optimum import Optimum
+from countreg.inference.scores import between_clusters, outer_products
+
+_INFORMATIONS = {
+    "nonrobust": "the observed information",
+    "expected": "the expected information",
+    "complete": "the complete-data information, which understates them",
+    "opg": "the outer product of the scores",
+}
+_KINDS = (*_INFORMATIONS, "HC0", "HC1", "cluster")
+_SPELLINGS = {kind.lower(): kind for kind in _KINDS} | {"observed": "nonrobust"}
+_CLUSTER_KEYWORDS = ("groups", "use_correction")
 
 
 @dataclass(frozen=True)
@@ -36,12 +48,83 @@ class Covariance:
         return root @ root.T
 
 
+def _kind(cov_type: str) -> str:
+    spelling = str(cov_type).lower()
+    if spelling in ("hc2", "hc3"):
+        raise ValueError(
+            f"cov_type={cov_type!r} needs each row's leverage, which a model with several predictors does not have. "
+            "Use 'HC1', or res.bootstrap(kind='pairs') for a small sample."
+        )
+    if spelling not in _SPELLINGS:
+        raise ValueError(f"Unknown cov_type {cov_type!r}; choose from {', '.join(_KINDS)}.")
+    return _SPELLINGS[spelling]
+
+
 def check_covariance_request(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> dict[str, Any]:
     """Refuse an unknown kind or keyword before any fitting is done, and return the keywords."""
-    return dict(cov_kwds or {})
+    clustered, keywords = _kind(cov_type) == "cluster", dict(cov_kwds or {})
+    for keyword in sorted(keywords.keys() - set(_CLUSTER_KEYWORDS if clustered else ())):
+        raise TypeError(
+            f"cov_type={cov_type!r} got an unexpected keyword {keyword!r} in cov_kwds; "
+            f"only 'cluster' takes any: {' and '.join(_CLUSTER_KEYWORDS)}."
+        )
+    if clustered and keywords.get("groups") is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
+    return keywords
 
 
 def estimate_covariance(optimum: Optimum, sample: Sample, cov_type: str, cov_kwds: Mapping[str, Any]) -> Covariance:
-    if cov_type != "nonrobust":
-        raise ValueError(f"Unknown cov_type {cov_type!r}.")
-    return Covariance(optimum.problem.to_params(optimum.inverse_root()), optimum.limits)
+    """The covariance of a kind; ``cov_kwds["groups"]`` has a cluster number for each kept row."""
+    kind = _kind(cov_type)
+    if kind in _INFORMATIONS:
+        root = optimum.inverse_root(_information(optimum, kind))
+        description = f"Standard errors are from {_INFORMATIONS[kind]}."
+    else:
+        meat, description = _meat(optimum, sample, kind, cov_kwds)
+        root = sandwich_root(optimum.inverse_root(), meat)
+    return Covariance(optimum.problem.to_params(root), optimum.limits, kind, description)
+
+
+def sandwich_root(bread_root: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    """A root of B M B, given one of B."""
+    values, vectors = np.linalg.eigh(bread_root.T @ meat @ bread_root)
+    # With fewer clusters than parameters some eigenvalues are zero, and rounding gives them either sign.
+    return bread_root @ (vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def _information(optimum: Optimum, kind: str) -> np.ndarray | None:
+    problem, x = optimum.problem, optimum.climb.x
+    if kind == "nonrobust":
+        return None
+    if kind == "opg":
+        return problem.store.total(outer_products, x, workers=problem.workers)
+    point = problem.evaluate(x, expected=True) if kind == "expected" else problem.evaluate(x, anchor=x)
+    return -point.hessian * problem.mean_weight
+
+
+def _meat(optimum: Optimum, sample: Sample, kind: str, cov_kwds: Mapping[str, Any]) -> tuple[np.ndarray, str]:
+    """The covariance of the score, and what to say about it."""
+    problem, x = optimum.problem, optimum.climb.x
+    if kind == "cluster":
+        meat, clusters = between_clusters(problem, x, sample, cov_kwds["groups"])
+        if clusters < 2:
+            raise DataError("All the rows are in one cluster; cov_type='cluster' needs at least two.")
+        if cov_kwds.get("use_correction", True):
+            meat = meat * clusters / (clusters - 1) * (problem.nobs - 1) / _residual_df(optimum, kind)
+        return meat, f"Standard errors are robust to correlation within {clusters} clusters."
+    store = problem.store
+    if sample.weights is not None:
+        squares = sample.weights**2 * (1 if sample.freq_weights is None else sample.freq_weights)
+        totals = squares if sample.inverse is None else np.bincount(sample.inverse, squares)
+        store = store.transformed(lambda rows: replace(rows, weights=totals))
+    meat = store.total(outer_products, x, workers=problem.workers)
+    if kind == "HC1":
+        meat = meat * problem.nobs / _residual_df(optimum, kind)
+    return meat, f"Standard errors are robust to a wrong distribution ({kind})."
+
+
+def _residual_df(optimum: Optimum, kind: str) -> float:
+    left = optimum.problem.nobs - optimum.problem.layout.size
+    if left <= 0:
+        raise DataError(f"cov_type={kind!r} needs more rows than parameters.")
+    return left

@@ -1,0 +1,59 @@
+"""Whether the likelihoods of two fits are of the same data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from countreg._errors import DataError
+from countreg.design import Sample
+from countreg.inference.scores import row_weights
+
+if TYPE_CHECKING:
+    from countreg.results.core import CoreResults
+
+_REMEDY = (
+    "Fit both to the same rows with the same weights. If their formulas use different columns, "
+    "drop the rows with missing values first."
+)
+
+
+def require_results(candidate: Any, name: str) -> None:
+    if not hasattr(candidate, "_estimate"):
+        raise TypeError(f"{name} must be what a countreg model's fit() returns, not {type(candidate).__name__}.")
+
+
+def require_same_rows(first: CoreResults, second: CoreResults, names: tuple[str, str]) -> None:
+    """Refuse fits to different counts, rows or weights. Without their rows, only names and sizes can be checked."""
+    require_results(first, names[0])
+    require_results(second, names[1])
+    both = f"{names[0]} and {names[1]}"
+    ours, theirs = first.model._blueprint.responses, second.model._blueprint.responses
+    have_rows = first.model._rows is not None and second.model._rows is not None
+    if len(ours) != len(theirs) or (not have_rows and set(ours) != set(theirs)):
+        raise DataError(f"{both} model different responses: {', '.join(ours)} against {', '.join(theirs)}.")
+    if first.nobs != second.nobs:
+        raise DataError(f"{both} were fitted to different rows: {first.nobs} against {second.nobs}. {_REMEDY}")
+    if have_rows:
+        order = [theirs.index(name) for name in ours] if set(ours) == set(theirs) else list(range(len(ours)))
+        difference = _difference(first.model._sample, second.model._sample, order)
+        if difference:
+            raise DataError(f"{both} were fitted to different {difference}. {_REMEDY}")
+
+
+def _difference(first: Sample, second: Sample, order: list[int]) -> str:
+    if first is second:
+        return ""
+    if len(first.index) != len(second.index):
+        return f"rows: tables of {len(first.index)} and of {len(second.index)}"
+    plain = pd.RangeIndex(len(first.index))  # arrays, and frames whose index was reset, have no labels to compare
+    if not (first.index.equals(second.index) or first.index.equals(plain) or second.index.equals(plain)):
+        return "rows: their labels differ"
+    counts = (first.expand(first.rows.counts) != second.expand(second.rows.counts)[:, order]).any(axis=1)
+    weights = ~np.isclose(row_weights(first), row_weights(second), rtol=1e-12, atol=0)
+    for what, differs in (("rows: the counts differ", counts), ("weights: they differ", weights)):
+        if differs.any():
+            return f"{what} first in row {first.index[differs].tolist()[0]!r}"
+    return ""
