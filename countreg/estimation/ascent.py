@@ -12,45 +12,53 @@ from countreg.estimation.newton import Climb, ascend, final_tolerance
 from countreg.estimation.problem import Problem
 from countreg.estimation.quadratic import Quadratic
 
-FIRST_BARRIER = 0.03
-_LAST_BARRIER = 1e-7
-_WORTHWHILE = 1e-7  # a gain in the log-likelihood for which a limit is left
+_FIRST_BARRIER = 0.03
+_WEAKENING = 20
+_SMALLEST_GAP = 1e-6  # how far below the constrained maximum the last barrier may hold the log-likelihood
 _DEPTHS = (0.0, 6.0)
 
 
-def begin(problem: Problem, x: np.ndarray) -> Climb | None:
+def begin(problem: Problem, x: np.ndarray, barrier: float | None = None) -> Climb | None:
     """A climb from ``x``, or None if some row is impossible there."""
-    point = problem.evaluate(x, barrier=FIRST_BARRIER)
-    return Climb(x, point, [point.llf], barrier=FIRST_BARRIER) if math.isfinite(point.value) else None
+    if barrier is None:  # many rows may press on one constraint together
+        barrier = _FIRST_BARRIER / math.sqrt(len(problem.store))
+    point = problem.evaluate(x, barrier=barrier)
+    return Climb(x, point, [point.llf], barrier=barrier) if math.isfinite(point.value) else None
 
 
 def approach(problem: Problem, climb: Climb, maxiter: int, tolerance: float, *, expected: bool = False) -> None:
     """Climb to within a Newton decrement of ``tolerance``, weakening the barrier as far as that needs."""
-    last_barrier, gain = max(_LAST_BARRIER, 0.1 * tolerance), math.inf
-    while True:
+
+    def ascend_to(decrement: float) -> None:
         objective = partial(problem.evaluate, barrier=climb.barrier, expected=expected)
-        before, slack = climb.point.llf, climb.point.slacks.min()
-        settled = climb.barrier <= last_barrier and gain < max(3e-3, 30 * tolerance)
-        if not settled:
-            ascend(objective, climb, problem.metric, problem.nobs, max(tolerance, 0.03 * climb.barrier), maxiter)
-        if settled or climb.point.penalty == 0:
-            ascend(objective, climb, problem.metric, problem.nobs, tolerance, maxiter)
-        if settled or climb.point.penalty == 0 or len(climb.trace) > maxiter:
-            break
-        shrinking = climb.point.slacks.min() < 0.5 * slack or climb.barrier == FIRST_BARRIER
-        _weaken_barrier(problem, climb, climb.barrier / (25 if shrinking else 600), expected)
-        gain = abs(climb.point.llf - before)
-    if not settled and climb.point.penalty != 0:
-        climb.failure = f"it reached the limit of {maxiter} iterations"
+        ascend(objective, climb, problem.metric, problem.nobs, decrement, maxiter)
+
+    while True:
+        ascend_to(max(tolerance, 0.1 * climb.barrier))
+        if not climb.point.penalty:
+            ascend_to(tolerance)
+        if not climb.point.penalty:
+            return
+        if len(climb.trace) > maxiter:
+            climb.failure = f"it reached the limit of {maxiter} iterations"
+            return
+        # Each binding constraint costs about the barrier's strength, and adds as much times a log to the penalty.
+        if max(10 * climb.barrier, -climb.point.penalty / 10) < max(_SMALLEST_GAP, 1e-10 * problem.nobs, tolerance):
+            ascend_to(tolerance)
+            return
+        _weaken_barrier(problem, climb, expected)
 
 
-def _weaken_barrier(problem: Problem, climb: Climb, strength: float, expected: bool) -> None:
+def _weaken_barrier(problem: Problem, climb: Climb, expected: bool) -> None:
     # The stronger barrier's curvature predicts the new optimum; the weaker one's would step through the constraint.
-    stiff, climb.barrier = climb.point.hessian, strength
-    climb.point = problem.evaluate(climb.x, barrier=strength, expected=expected)
-    step = Quadratic(climb.point.gradient, stiff, problem.metric, problem.nobs).newton
-    for share in () if step is None else (1, 0.9, 0.6):
-        trial = problem.evaluate(climb.x + share * step, barrier=strength, expected=expected)
+    stiff = climb.point.hessian
+    climb.barrier /= _WEAKENING
+    objective = partial(problem.evaluate, barrier=climb.barrier, expected=expected)
+    climb.point = objective(climb.x)
+    model = Quadratic(climb.point.gradient, stiff, problem.metric, problem.nobs)
+    step = model.step(1.0)
+    for share in (1, 0.8, 0.4) if model.gain(step) > 0.01 * climb.barrier else ():
+        trial = objective(climb.x + share * step)
         if trial.value > climb.point.value:
             climb.move(climb.x + share * step, trial)
             return
@@ -70,13 +78,11 @@ def _leave_limits(problem: Problem, climb: Climb, maxiter: int, tolerance: float
     flat = flat_directions(problem, climb.point.hessian)
     for depth in _DEPTHS if flat.size else ():
         inside = pull_back(problem, climb.x, flat, depth)
-        retry = None if inside is None else begin(problem, inside)
+        retry = None if inside is None else begin(problem, inside, climb.barrier * (400 if climb.point.penalty else 1))
         if retry is None:
             continue
         approach(problem, retry, maxiter, tolerance)
-        if not retry.failure and retry.point.llf > climb.point.llf + _WORTHWHILE + 100 * climb.barrier * bool(
-            climb.point.penalty
-        ):
+        if not retry.failure and retry.point.llf > climb.point.llf + 10 * _SMALLEST_GAP:
             climb.move(retry.x, retry.point)
             climb.barrier = retry.barrier
             return True

@@ -11,12 +11,14 @@ from countreg.estimation.layout import Chunk
 from countreg.estimation.problem import Evaluation, Problem
 from countreg.estimation.quadratic import flat_threshold, spectrum
 
-LOADING = 1e-5  # the share of a quantity that may lie along flat directions before it counts as undetermined
+LOADING = 1e-3  # the share of a quantity that may lie along flat directions before it counts as undetermined
 _ACTIVE_SLACK = 1e-4
+_NO_INFORMATION = 1e-5  # a standard error of 300 on the scale of a log mean
 
 
 def _threshold(problem: Problem, hessian: np.ndarray) -> float:
-    return flat_threshold(problem.nobs, np.abs(hessian.diagonal() / problem.metric.diagonal()).max())
+    largest = np.abs(hessian.diagonal() / problem.metric.diagonal()).max()
+    return max(flat_threshold(problem.nobs, largest), _NO_INFORMATION)
 
 
 def flat_directions(problem: Problem, hessian: np.ndarray) -> np.ndarray:

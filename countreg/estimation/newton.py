@@ -16,7 +16,10 @@ Objective = Callable[[np.ndarray], Evaluation]
 _FIRST_RADIUS = 2.0
 _SMALLEST_RADIUS = 1e-13
 _UNMEASURABLE_GAIN = 1e-7  # below this, rounding in a large sum can outweigh a step's gain
+_NEGLIGIBLE_GAIN = 1e-4
 _SETTLED_LENGTH = 1e-6
+_PATIENCE = 6
+_CORRECTION = 0.3  # the longest, as a share of the step that it corrects
 
 
 @dataclass
@@ -53,22 +56,22 @@ def final_tolerance(nobs: float) -> float:
 
 def ascend(objective: Objective, climb: Climb, metric: np.ndarray, nobs: float, tolerance: float, maxiter: int) -> None:
     """Move a climb on until the Newton decrement is below the tolerance, or its trace has ``maxiter`` steps."""
-    radius, previous, stagnant = _FIRST_RADIUS, math.inf, 0
+    radius, previous, values = _FIRST_RADIUS, math.inf, []
     climb.failure = ""
     while True:
         model = Quadratic(climb.point.gradient, climb.point.hessian, metric, nobs)
         decrement = model.decrement
-        stagnant = stagnant + 1 if 0.9 * previous < decrement < _UNMEASURABLE_GAIN else 0
-        if model.newton is not None and (decrement < tolerance or stagnant > 8):
-            short = model.length(model.newton) < _SETTLED_LENGTH
-            if short and climb.point.penalty == 0:
-                # So short a step changes nothing that is worth another pass over the rows.
-                climb.x = climb.x + model.newton
-                climb.point.llf += decrement / 2
-                climb.point.gradient = climb.point.gradient + climb.point.hessian @ model.newton
-                climb.trace[-1] = climb.point.llf
-            if short or previous < tolerance or stagnant > 8 or tolerance > _UNMEASURABLE_GAIN:
+        values.append(climb.point.value)
+        if model.newton is not None and decrement < tolerance:
+            if model.length(model.newton) < _SETTLED_LENGTH and climb.point.penalty == 0:
+                _settle(climb, model)
                 return
+            if previous < tolerance or tolerance > _UNMEASURABLE_GAIN:
+                return
+        # A ridge that bends away to infinity is followed until nothing is left to gain.
+        if len(values) > _PATIENCE and values[-1] - values[-_PATIENCE] < max(_UNMEASURABLE_GAIN, 0.1 * tolerance):
+            climb.failure = _stalled(model, tolerance)
+            return
         if len(climb.trace) > maxiter:
             climb.failure = "" if decrement < tolerance else f"it reached the limit of {maxiter} iterations"
             return
@@ -78,9 +81,24 @@ def ascend(objective: Objective, climb: Climb, metric: np.ndarray, nobs: float, 
             continue
         radius, full = _step(objective, climb, model, radius)
         if radius < _SMALLEST_RADIUS:
-            climb.failure = "" if decrement < 10 * _UNMEASURABLE_GAIN else "no step raises the log-likelihood further"
+            climb.failure = _stalled(model, tolerance)
             return
-        previous = decrement if full or decrement < _UNMEASURABLE_GAIN else math.inf
+        previous = decrement if full else math.inf
+
+
+def _settle(climb: Climb, model: Quadratic) -> None:
+    """Take a Newton step so short that it is not worth another pass over the rows."""
+    assert model.newton is not None
+    climb.x = climb.x + model.newton
+    climb.point.llf += model.decrement / 2
+    climb.point.gradient = climb.point.gradient + climb.point.hessian @ model.newton
+    climb.trace[-1] = climb.point.llf
+
+
+def _stalled(model: Quadratic, tolerance: float) -> str:
+    """The failure of a climb that cannot go on, unless the model has next to nothing to offer either."""
+    left = model.gain(model.step(1.0))
+    return "" if left < max(_NEGLIGIBLE_GAIN, 10 * tolerance) else "no step raises the log-likelihood further"
 
 
 def _step(objective: Objective, climb: Climb, model: Quadratic, radius: float) -> tuple[float, bool]:
@@ -88,27 +106,45 @@ def _step(objective: Objective, climb: Climb, model: Quadratic, radius: float) -
     while radius >= _SMALLEST_RADIUS:
         step = model.step(radius)
         full, length, promised = step is model.newton, model.length(step), model.gain(step)
-        trial = objective(climb.x + step)
+        x, trial = _try(objective, climb, model, step, 0.25 * promised)
         gain = trial.value - climb.point.value
         unmeasurable = full and promised < _UNMEASURABLE_GAIN and gain > -_UNMEASURABLE_GAIN
         if unmeasurable or gain > max(1e-4 * promised, 0):
-            climb.move(climb.x + step, trial)
+            climb.move(x, trial)
             if not unmeasurable and gain < 0.25 * promised:
                 return 0.5 * length, full
             return max(radius, 2.5 * length) if gain > 0.7 * promised else radius, full
+        if promised < 1e-15 * abs(climb.point.value):
+            break
         radius = 0.35 * length
     return 0.0, False
+
+
+def _try(
+    objective: Objective, climb: Climb, model: Quadratic, step: np.ndarray, wanted: float
+) -> tuple[np.ndarray, Evaluation]:
+    """Evaluate a step. If it gains less than wanted because it ran off a curved ridge, step back onto that."""
+    x = climb.x + step
+    trial = objective(x)
+    missing = climb.point.value + wanted - trial.value
+    if not _UNMEASURABLE_GAIN / 100 < missing < math.inf:
+        return x, trial
+    there = model.moved(trial.gradient, trial.hessian)
+    correction = there.across(_CORRECTION * model.length(step))
+    if not 0.7 * missing < there.gain(correction):
+        return x, trial
+    corrected = objective(x + correction)
+    return (x + correction, corrected) if corrected.value > trial.value else (x, trial)
 
 
 def _leap(objective: Objective, climb: Climb, model: Quadratic) -> bool:
     """Try many Newton steps at once along the directions that lead to a limit."""
     assert model.newton is not None
     receding = model.receding(model.newton)
-    rounding = 1e-14 * abs(climb.point.value)
-    for stretch in (30, 3) if model.decrement < 0.01 else (3,):
-        x = climb.x + model.newton + stretch * receding
-        trial = objective(x)
-        if trial.value - climb.point.value > 0.65 * model.decrement - rounding:
+    wanted = 0.65 * model.decrement - 1e-14 * abs(climb.point.value)
+    for stretch in (30, 3) if model.decrement < 1e-3 else (3,):
+        x, trial = _try(objective, climb, model, model.newton + stretch * receding, wanted)
+        if trial.value - climb.point.value > wanted:
             climb.move(x, trial)
             return True
     return False

@@ -34,7 +34,7 @@ class Quadratic:
     """
 
     def __init__(self, gradient: np.ndarray, hessian: np.ndarray, metric: np.ndarray, nobs: float) -> None:
-        self.gradient, self.hessian, self.metric = gradient, hessian, metric
+        self.gradient, self.hessian, self.metric, self._nobs = gradient, hessian, metric, nobs
         self.flat = flat_threshold(nobs, np.abs(hessian.diagonal() / metric.diagonal()).max(initial=0))
         self._ridge = max(1e-3 * min(1e-9 * nobs, 1e-4), 1e-2 * self.flat if self.flat > 1e-9 * nobs else 0)
         self.newton: np.ndarray | None
@@ -48,6 +48,10 @@ class Quadratic:
     def _eigen(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, vectors = spectrum(-self.hessian, self.metric)
         return values, vectors, self.gradient @ vectors
+
+    def moved(self, gradient: np.ndarray, hessian: np.ndarray) -> Quadratic:
+        """The model at another point."""
+        return Quadratic(gradient, hessian, self.metric, self._nobs)
 
     def length(self, step: np.ndarray) -> float:
         return math.sqrt(max(step @ self.metric @ step, 0))
@@ -72,6 +76,13 @@ class Quadratic:
         if values[0] < -self.flat and length < 0.5 * radius:  # a saddle: only the curvature shows the way
             parts[0] += math.copysign(math.sqrt(radius**2 - length**2), slopes[0])
         return vectors @ parts
+
+    def across(self, radius: float) -> np.ndarray:
+        """Newton's step in those directions that curve down and in which it is short: the way up onto a ridge."""
+        values, vectors, slopes = self._eigen
+        firm = np.abs(slopes) < radius * values
+        firm[0] = False  # the ridge itself
+        return vectors[:, firm] @ (slopes[firm] / values[firm])
 
     def receding(self, step: np.ndarray) -> np.ndarray:
         """The part of a step that runs along the flattest directions, without the corrections to the others."""
