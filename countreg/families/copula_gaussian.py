@@ -11,7 +11,8 @@ from countreg._kernels.joints import gaussian, gaussian_chain, gaussian_exchange
 from countreg.families.copula_base import START_RANGE, Copula, Natural, tame
 from countreg.families.copula_covariance import hermite_sum, hoeffding_sum
 
-_HERMITE_RANGE = 0.95  # of |ρ|; beyond it the series is longer than Hoeffding's sum
+# Beyond these |ρ| the Hermite series is slower than Hoeffding's sum, whose cost rows with one ρ can share.
+_HERMITE_RANGE, _HERMITE_RANGE_SHARED = 0.995, 0.95
 
 
 class Gaussian(Copula):
@@ -42,7 +43,8 @@ class Gaussian(Copula):
     def covariance(self, eta: np.ndarray, i: int, j: int, below_i: np.ndarray, below_j: np.ndarray) -> np.ndarray:
         rho = self.correlation(eta, min(i, j), max(i, j))
         result = np.full(len(rho), np.nan)
-        weak, strong = np.abs(rho) <= _HERMITE_RANGE, np.abs(rho) > _HERMITE_RANGE
+        reach = _HERMITE_RANGE_SHARED if np.all(rho == rho[:1]) else _HERMITE_RANGE
+        weak, strong = np.abs(rho) <= reach, np.abs(rho) > reach
         result[weak] = hermite_sum(rho[weak], below_i[weak], below_j[weak])
         result[strong] = hoeffding_sum(
             _surplus, rho[strong], 1 / _residual_sd(rho[strong]), below_i[strong], below_j[strong]

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import special
-
 from support.plain_copulas import log_normal_mass
 
 # A toy margin: its predictors a, b and c tilt the three logs by these columns.

@@ -3,14 +3,14 @@
 A rectangle is a second difference of the copula. Each family here has it in a closed form of positive terms, in logs.
 """
 
-from libc.math cimport INFINITY, M_LN2, exp, fabs, log
+from libc.math cimport INFINITY, M_LN2, NAN, exp, fabs, log
 
 from countreg._kernels.jet cimport Jet, compose, constant, jet_exp, jet_log, log_add, multiply, subtract
 from countreg._kernels.joints.copula cimport Copula, Side
 from countreg._kernels.joints.link cimport Link, is_certain, link_jet, link_one, multiply_masses, pull_back
 from countreg._kernels.joints.number cimport (
-    VARIABLES, Curve, Number, exponential, log_difference, log_sum, logarithm, minus, negated, plus, shifted,
-    softplus, through, times, variable
+    VARIABLES, Curve, Number, Tape, begin, differentiate, exponential, log_difference, log_sum, logarithm, minus,
+    negated, plus, shifted, softplus, through, times, variable, zero_beside
 )
 from countreg._kernels.joints.shrink cimport (
     log1p_shrink, log1p_shrink_of_log, log_log1p_curve, log_rise_curve, rise_shrink, rise_shrink_of_log
@@ -33,18 +33,20 @@ cdef inline Number log_rise(Number z) noexcept nogil:
     return through(z, log_rise_curve(z.v))
 
 
-cdef inline void finish(const Shape* shape, Number* result, const Link* links, Term* out) noexcept nogil:
+cdef inline void finish(const Shape* shape, Tape* tape, Number result, const Link* links, Term* out) noexcept nogil:
+    cdef double[VARIABLES * (VARIABLES + 1)] storage
     cdef Term inner
-    inner.g, inner.h = result.d, &result.d[VARIABLES]
     out.log = result.v
     if shape.slots:
+        inner.g, inner.h = storage, &storage[VARIABLES]
+        differentiate(tape, result, inner.g, inner.h)
         pull_back(links, VARIABLES, &inner, out)
 
 
 cdef class Archimedean(Copula):
     """The base of the three families."""
 
-    # Above this eta, rounding swamps the probability.
+    # Above this eta, rounding can swamp the probability of an outlying row.
     cdef readonly double largest
 
     def __cinit__(self):
@@ -96,7 +98,7 @@ cdef class Frank(Archimedean):
     """eta is θ, of either sign."""
 
     def __cinit__(self):
-        self.largest = 1e9
+        self.largest = 1e6
 
     cdef void rectangle(
         self, const Shape* shape, const Side* sides, int count, const double* eta, int first_slot, double* scratch,
@@ -108,16 +110,18 @@ cdef class Frank(Archimedean):
         cdef Link[VARIABLES] links
         cdef Number[2] lower, log_mass
         cdef Jet start
+        cdef Tape tape
         cdef int j
+        begin(&tape)
         for j in range(2):
             start = sides[j].interval.above if j == 1 and eta[0] > 0 else sides[j].interval.below
             start = constant(0) if start.v == -INFINITY else jet_exp(start)
             link_jet(&links[2 * j], sides[j].slot, start)
             link_jet(&links[2 * j + 1], sides[j].slot, sides[j].interval.mass)
-            lower[j], log_mass[j] = variable(start.v, 2 * j), variable(sides[j].interval.mass.v, 2 * j + 1)
+            lower[j] = variable(&tape, 2 * j, start.v)
+            log_mass[j] = variable(&tape, 2 * j + 1, sides[j].interval.mass.v)
         link_one(&links[ETA], first_slot, 1 if eta[0] > 0 else -1, 0)
-        cdef Number result = frank(variable(fabs(eta[0]), ETA), lower, log_mass)
-        finish(shape, &result, links, out)
+        finish(shape, &tape, frank(variable(&tape, ETA, fabs(eta[0])), lower, log_mass), links, out)
 
 
 # Clayton and Gumbel. Both are exp(-K(φ(u) + φ(v))) with K concave. Let K₀ be K at the rectangle's upper corner, A and B
@@ -156,7 +160,7 @@ cdef inline Jet jet_log_log1p(Jet z) noexcept nogil:
     return compose(z, curve.v, curve.slope, curve.curvature)
 
 
-cdef void find_depths(const Side* sides, Depths* depths, Link* links) noexcept nogil:
+cdef void find_depths(const Side* sides, Tape* tape, Depths* depths, Link* links) noexcept nogil:
     cdef Jet[4] jets
     cdef const Interval* interval
     cdef double least = 0
@@ -178,12 +182,12 @@ cdef void find_depths(const Side* sides, Depths* depths, Link* links) noexcept n
             jets[j] = constant(least - 50)
         link_jet(&links[j], sides[j // 2].slot, jets[j])
     for j in range(2):
-        depths.log_start[j] = variable(jets[2 * j].v, 2 * j)
-        depths.log_length[j] = variable(jets[2 * j + 1].v, 2 * j + 1)
+        depths.log_start[j] = variable(tape, 2 * j, jets[2 * j].v)
+        depths.log_length[j] = variable(tape, 2 * j + 1, jets[2 * j + 1].v)
 
 
 cdef Number second_difference(const Depths* depths, const Increments* k) noexcept nogil:
-    cdef Number total = variable(0, -1), overlap
+    cdef Number total = zero_beside(k.corner), overlap
     cdef int j
     for j in range(2):
         if not is_endless(depths, j):
@@ -198,10 +202,10 @@ cdef class OneTailed(Archimedean):
     """A family with dependence in one tail, which is independence at eta = -inf."""
 
     def __cinit__(self):
-        self.largest = 20
+        self.largest = 10
 
     cdef void increments(self, const Depths* depths, Number eta, Increments* out) noexcept nogil:
-        pass
+        out.corner = out.log_step[0] = out.log_step[1] = out.log_overlap = shifted(eta, NAN)
 
     cdef void rectangle(
         self, const Shape* shape, const Side* sides, int count, const double* eta, int first_slot, double* scratch,
@@ -216,11 +220,12 @@ cdef class OneTailed(Archimedean):
         cdef Link[VARIABLES] links
         cdef Depths depths
         cdef Increments increments
-        find_depths(sides, &depths, links)
+        cdef Tape tape
+        begin(&tape)
+        find_depths(sides, &tape, &depths, links)
         link_one(&links[ETA], first_slot, 1, 0)
-        self.increments(&depths, variable(eta[0], ETA), &increments)
-        cdef Number result = second_difference(&depths, &increments)
-        finish(shape, &result, links, out)
+        self.increments(&depths, variable(&tape, ETA, eta[0]), &increments)
+        finish(shape, &tape, second_difference(&depths, &increments), links, out)
 
 
 cdef inline Number log1p_over_theta(Number z, Number eta) noexcept nogil:
@@ -281,7 +286,7 @@ cdef Number gumbel_overlap(const Number* log_x, const Number* log_growth, Number
         )
         loss[j] = log_rise(plus(log_epsilon, log_growth[j]))
     cdef Number shared = minus(
-        log_rise(plus(log_epsilon, log_log1p(log_interplay(log_x, variable(0, -1))))),
+        log_rise(plus(log_epsilon, log_log1p(log_interplay(log_x, zero_beside(eta))))),
         times(exponential(log_epsilon), softplus(log_sum(log_x[0], log_x[1]))),
     )
     return log_difference(log_sum(gain[0], gain[1]), log_sum(plus(loss[0], loss[1]), shared))
@@ -293,7 +298,7 @@ cdef class Gumbel(OneTailed):
     cdef void increments(self, const Depths* depths, Number eta, Increments* out) noexcept nogil:
         cdef Number log_theta = softplus(eta)
         cdef Number theta = exponential(log_theta), power = exponential(negated(log_theta))
-        cdef const Number* start = depths.log_start
+        cdef const Number* start = &depths.log_start[0]
         cdef int j, major = start[1].v > start[0].v
         cdef Number excess = softplus(times(theta, minus(start[1 - major], start[major])))
         cdef Number log_corner = plus(start[major], times(power, excess))

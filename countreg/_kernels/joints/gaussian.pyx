@@ -1,6 +1,6 @@
 """What the Gaussian copulas share: from the margins' intervals to normal scores, and back for the derivatives."""
 
-from libc.math cimport INFINITY, M_LN2, log
+from libc.math cimport INFINITY, M_LN2, exp, fabs, log
 
 from countreg._kernels.jet cimport Jet, add_outer, combine, compose, log_add, subtract
 from countreg._kernels.joints.copula cimport Side
@@ -23,17 +23,18 @@ cdef inline Jet score(Jet log_tail, double sign) noexcept nogil:
     return compose(log_tail, sign * z, -sign * ratio, sign * ratio * (z * ratio - 1))
 
 
-cdef Jet solve_log_width(Jet cut, Jet log_mass, Span* span) noexcept nogil:
+cdef Jet solve_log_width(Jet cut, Jet log_mass, double rough_width, Span* span) noexcept nogil:
     """Give a narrow span the width at which it has this mass; the derivatives are those of the implicit function."""
     cdef Mass mass
-    cdef double step = log_mass.v - log_density(cut.v)
-    span.log_width = 0
+    cdef double step
+    span.log_width = log(rough_width) if rough_width > 1e-7 * (1 + fabs(cut.v)) else log_mass.v - log_density(cut.v)
+    span.width = exp(span.log_width)
     for _ in range(6):
-        span.log_width += step
-        span.width = exp(span.log_width)
         mass = normal_mass(span)
         step = (log_mass.v - mass.log) / mass.stretch
-        if fabs(step) < 4e-16 * (1 + fabs(log_mass.v)):
+        span.log_width += step
+        span.width = exp(span.log_width)
+        if fabs(step) < 1e-11 + 4e-16 * fabs(log_mass.v):
             break
     cdef Bend bend = normal_bend(span, mass)
     cdef Jet log_width = combine(1 / mass.stretch, log_mass, -mass.shift / mass.stretch, cut)
@@ -61,7 +62,7 @@ cdef double find_span(const Side* side, Span* span, Link* links) noexcept nogil:
 
     width = subtract(score(beyond[0], 1), cut)
     if is_narrow(fabs(cut.v), width.v):
-        link_jet(&links[1], side.slot, solve_log_width(cut, side.interval.mass, span))
+        link_jet(&links[1], side.slot, solve_log_width(cut, side.interval.mass, width.v, span))
     else:
         span.width, span.log_width = width.v, log(width.v)
         link_jet(&links[1], side.slot, compose(width, span.log_width, 1 / width.v, -1 / (width.v * width.v)))

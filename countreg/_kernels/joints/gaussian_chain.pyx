@@ -224,12 +224,13 @@ cdef class Chain(Gaussian):
         cdef Stage* stages = &padded[1]
         cdef double origin = 0
         cdef Tie tie = tie_of_eta(eta[0])
-        cdef int j, count = scores.count
+        cdef int j, gap, count = scores.count
         memset(mode, 0, sizeof(mode))
         for j in range(count + 2):
             padded[j] = Stage(1, 0, False, &origin, &out.log, 1, 0, 0, 0, 0)
         for j in range(1, count):
-            tie_stage(&stages[j], &tie, scores.response[j] - scores.response[j - 1], scores.sign[j] * scores.sign[j - 1])
+            gap = scores.response[j] - scores.response[j - 1]
+            tie_stage(&stages[j], &tie, gap, scores.sign[j] * scores.sign[j - 1])
         find_mode(scores, stages, &mode[1])
         for j in range(count):
             stages[j].offset, stages[j].log_weight = scratch, scratch + MAX_GRID

@@ -36,7 +36,7 @@ cdef struct Box:
 
 cdef struct Slice:
     # A box, given the score on its axis.
-    const Box* box
+    Box* box
     int axis
     int[SIDES] source  # the box's side behind each side of `rest`
     Box rest
@@ -83,10 +83,10 @@ cdef double inverse_form(const Tie* ties, int count, double* vector) noexcept no
 cdef void tie_the_rest(Slice* s, int i, int j) noexcept nogil:
     """Set the partial correlation of two sides of the rest, with the link of its η."""
     cdef int[3] pairs = [pair(s.source[i], s.source[j]), pair(s.source[i], s.axis), pair(s.source[j], s.axis)]
-    cdef Jet[3] eta = [constant(0), constant(0), constant(0)]
-    cdef Jet[3] cosh, sinh
+    cdef Jet[3] eta, cosh, sinh
     cdef const Tie* tie
     cdef int k
+    eta[0] = eta[1] = eta[2] = constant(0)
     eta[0].a = eta[1].b = eta[2].c = 1
     for k in range(1, 3):
         tie = &s.box.ties[pairs[k]]
@@ -102,7 +102,7 @@ cdef void tie_the_rest(Slice* s, int i, int j) noexcept nogil:
     link_jet(&s.links[2 * s.rest.count + pair(i, j)], pairs, compose(rho, 0, slope, 2 * rho.v * slope * slope))
 
 
-cdef void begin_slice(Slice* s, const Box* box) noexcept nogil:
+cdef void begin_slice(Slice* s, Box* box) noexcept nogil:
     """Choose the narrowest side as the axis, and set all that does not depend on its score."""
     cdef const Span* spans = box.spans
     cdef int i, j, axis = 0
@@ -261,7 +261,7 @@ cdef void add_panel(Slice* s, const Shape* shape, Probe left, Probe right, Term*
         add_panel(s, shape, middle, right, total)
 
 
-cdef void integrate_axis(const Shape* shape, const Box* box, Term* out) noexcept nogil:
+cdef void integrate_axis(const Shape* shape, Box* box, Term* out) noexcept nogil:
     cdef Slice s
     begin_slice(&s, box)
     cdef const Span* axis = &box.spans[s.axis]
@@ -288,7 +288,7 @@ cdef void integrate_axis(const Shape* shape, const Box* box, Term* out) noexcept
         add_panel(&s, shape, top, right, out)
 
 
-cdef void box_probability(const Shape* shape, const Box* box, Term* out) noexcept nogil:
+cdef void box_probability(const Shape* shape, Box* box, Term* out) noexcept nogil:
     cdef Mass mass
     cdef Bend bend
     if box.count == 1:

@@ -38,7 +38,7 @@ cdef inline void link_jet(Link* link, const int* slot, Jet x) noexcept nogil:
     if slot[1] >= 0:
         link.count, link.slot[1], link.slope[1] = 2, slot[1], x.b
         link.curvature[1], link.curvature[2] = x.ab, x.bb
-    cdef int last = link.count
+    cdef int last = 2 if slot[1] >= 0 else 1
     if slot[2] >= 0:
         link.count, link.slot[last], link.slope[last] = last + 1, slot[2], x.c
         link.curvature[packed(last, 0)], link.curvature[packed(last, 1)] = x.ac, x.bc

@@ -1,16 +1,33 @@
-# A value with its first and second derivatives in the five variables of a two-response copula.
+# Arithmetic that records itself on a tape, from which follow a result's gradient and Hessian in five variables.
 
 from libc.math cimport exp, expm1, log, log1p
+
+from countreg._kernels.term cimport packed
 
 
 cdef enum:
     VARIABLES = 5
-    ENTRIES = 20
+    TAPE_LENGTH = 192  # the longest formula, Gumbel's, takes 122 steps
+
+
+cdef struct Step:
+    # An operation on two earlier steps: its slope in each, and a Hessian of curvature (x' y'ᵀ + y' x'ᵀ).
+    Step* first
+    Step* second
+    double first_slope, second_slope, curvature
+    double influence  # on the result
+    double[VARIABLES + 1] gradient  # padded to whole vector registers
+    Step** cursor
+
+
+cdef struct Tape:
+    Step* cursor
+    Step[TAPE_LENGTH] steps  # the variables come first
 
 
 cdef struct Number:
     double v
-    double[ENTRIES] d  # the gradient, then the Hessian's lower triangle by rows, as a Term stores them
+    Step* step
 
 
 cdef struct Curve:
@@ -18,63 +35,90 @@ cdef struct Curve:
     double v, slope, curvature
 
 
-cdef inline Number variable(double v, int index) noexcept nogil:
-    cdef Number r
+cdef inline void begin(Tape* tape) noexcept nogil:
     cdef int i
-    r.v = v
-    for i in range(ENTRIES):
-        r.d[i] = i == index
-    return r
+    for i in range(VARIABLES):
+        tape.steps[i].cursor, tape.steps[i].influence = &tape.cursor, 0
+    tape.cursor = &tape.steps[VARIABLES]
+
+
+cdef inline Number variable(Tape* tape, int index, double v) noexcept nogil:
+    return Number(v, &tape.steps[index])
+
+
+cdef inline Number record(double v, Number x, double s, Number y, double t, double curvature) noexcept nogil:
+    cdef Step** cursor = x.step.cursor
+    cdef Step* step = cursor[0]
+    cursor[0] = step + 1
+    step.first, step.first_slope, step.second, step.second_slope = x.step, s, y.step, t
+    step.curvature, step.influence, step.cursor = curvature, 0, cursor
+    return Number(v, step)
+
+
+cdef inline void differentiate(Tape* tape, Number result, double* g, double* h) noexcept nogil:
+    """Gradients run forward and influences backward. The Hessian sums each step's curvature times its influence."""
+    cdef Step* step
+    cdef double[VARIABLES + 1] x, y
+    cdef double[VARIABLES * (VARIABLES + 1)] sums
+    cdef double weight
+    cdef int i, j
+    for i in range(VARIABLES):
+        for j in range(VARIABLES + 1):
+            tape.steps[i].gradient[j] = i == j
+    step = &tape.steps[VARIABLES]
+    while step != tape.cursor:
+        x, y = step.first.gradient, step.second.gradient
+        for j in range(VARIABLES + 1):
+            step.gradient[j] = step.first_slope * x[j] + step.second_slope * y[j]
+        step += 1
+
+    for i in range(VARIABLES * (VARIABLES + 1)):
+        sums[i] = 0
+    result.step.influence = 1
+    while step != &tape.steps[VARIABLES]:
+        step -= 1
+        step.first.influence += step.influence * step.first_slope
+        if step.second_slope != 0:
+            step.second.influence += step.influence * step.second_slope
+        weight = step.influence * step.curvature
+        if weight != 0:
+            for i in range(VARIABLES):
+                for j in range(VARIABLES + 1):
+                    sums[(VARIABLES + 1) * i + j] += (weight * step.first.gradient[i]) * step.second.gradient[j]
+    for i in range(VARIABLES):
+        g[i] = result.step.gradient[i]
+        for j in range(i + 1):
+            h[packed(i, j)] = sums[(VARIABLES + 1) * i + j] + sums[(VARIABLES + 1) * j + i]
 
 
 cdef inline Number shifted(Number x, double by) noexcept nogil:
-    x.v += by
-    return x
-
-
-cdef inline Number blend(double s, Number x, double t, Number y) noexcept nogil:
-    """s x + t y."""
-    cdef Number r
-    cdef int i
-    r.v = s * x.v + t * y.v
-    for i in range(ENTRIES):
-        r.d[i] = s * x.d[i] + t * y.d[i]
-    return r
+    return Number(x.v + by, x.step)
 
 
 cdef inline Number plus(Number x, Number y) noexcept nogil:
-    return blend(1, x, 1, y)
+    return record(x.v + y.v, x, 1, y, 1, 0)
 
 
 cdef inline Number minus(Number x, Number y) noexcept nogil:
-    return blend(1, x, -1, y)
-
-
-cdef inline Number negated(Number x) noexcept nogil:
-    return blend(-1, x, 0, variable(0, -1))
+    return record(x.v - y.v, x, 1, y, -1, 0)
 
 
 cdef inline Number times(Number x, Number y) noexcept nogil:
-    cdef Number r = blend(y.v, x, x.v, y)
-    cdef int i, j
-    r.v = x.v * y.v
-    for i in range(VARIABLES):
-        for j in range(i + 1):
-            r.d[VARIABLES + i * (i + 1) // 2 + j] += x.d[i] * y.d[j] + x.d[j] * y.d[i]
-    return r
+    return record(x.v * y.v, x, y.v, y, x.v, 1)
 
 
 cdef inline Number through(Number x, Curve f) noexcept nogil:
     """f(x), given f at x.v."""
-    cdef Number r
-    cdef int i, j
-    r.v = f.v
-    for i in range(ENTRIES):
-        r.d[i] = f.slope * x.d[i]
-    for i in range(VARIABLES):
-        for j in range(i + 1):
-            r.d[VARIABLES + i * (i + 1) // 2 + j] += f.curvature * x.d[i] * x.d[j]
-    return r
+    return record(f.v, x, f.slope, x, 0, 0.5 * f.curvature)
+
+
+cdef inline Number negated(Number x) noexcept nogil:
+    return through(x, Curve(-x.v, -1, 0))
+
+
+cdef inline Number zero_beside(Number x) noexcept nogil:
+    """The constant 0, on the tape of x."""
+    return through(x, Curve(0, 0, 0))
 
 
 cdef inline Number exponential(Number x) noexcept nogil:
