@@ -209,7 +209,8 @@ cdef class Exchangeable(Gaussian):
         link_one(&links[2 * scores.count], first_slot, slope, slope * (1 - ratio) / (1 + ratio))
 
         cdef Factor factor
-        factor.count, factor.sign = scores.count, &scores.sign[0]
+        factor.count = scores.count
+        factor.sign = &scores.sign[0]
         factor.scale, factor.odds = 1 / sqrt(complement), ((self.responses - 1) * ratio - 1) / self.responses
         cdef const Span* span
         cdef int j
