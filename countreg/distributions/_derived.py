@@ -1,0 +1,151 @@
+"""One count's distribution, derived from a joint one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from countreg.distributions._sums import NEGLIGIBLE, SMALLEST_TAIL, SUMMED_OUT, log_mass, log_sum, reach
+from countreg.distributions._univariate import CountDistribution
+from countreg.families.family import Family
+
+_CANCELLED = 1e-5  # a difference of probabilities below this share of them is summed directly
+
+
+class Derived(CountDistribution):
+    """``eta`` has a column per distinct member."""
+
+    def __init__(self, family: Family, eta: np.ndarray, places: np.ndarray, name: str) -> None:
+        super().__init__(places, eta.shape[1], name)
+        self._family, self._eta = family, eta
+
+    def _free_cells(self, count: int) -> np.ndarray:
+        return np.full((count, self._family.responses), SUMMED_OUT, dtype=np.int64)
+
+
+class Total(Derived):
+    """The sum of some responses. That of one response is its margin."""
+
+    def __init__(self, family: Family, eta: np.ndarray, places: np.ndarray, responses: Sequence[int]) -> None:
+        super().__init__(family, eta, places, " + ".join(family.spec.responses[j] for j in responses))
+        self._responses = list(responses)
+
+    def _log_pmf(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
+        *others, last = self._responses
+
+        def log_term(boxes: np.ndarray, parts: np.ndarray) -> np.ndarray:
+            cells, result = self._free_cells(len(boxes)), np.full(len(boxes), -np.inf)
+            cells[:, others], cells[:, last] = parts, values[boxes] - parts.sum(axis=1)
+            fits = cells[:, last] >= 0
+            result[fits] = self._family.log_pmf(cells[fits], self._eta[:, members[boxes[fits]]])
+            return result
+
+        high = np.repeat(values[:, None], len(others), axis=1)
+        return log_sum(log_term, np.zeros_like(high), high)
+
+    def _ends(self, members: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        high = reach(self._family, self._eta[:, members], tails / len(self._responses))[:, self._responses].sum(axis=1)
+        return np.zeros_like(high), high
+
+    def _terms(self, members: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return (np.maximum(high, 0) + 1.0) ** (len(self._responses) - 1) / len(self._responses)
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        means, variances = self._family.moments(self._eta)
+        chosen = self._responses
+        if len(chosen) == 1:
+            return means[:, chosen[0]], variances[:, chosen[0]]
+        return means[:, chosen].sum(axis=1), self._family.covariance(self._eta)[:, chosen][:, :, chosen].sum(
+            axis=(1, 2)
+        )
+
+    def _draw(self, members: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._family.sample(self._eta[:, members], rng)[:, self._responses].sum(axis=1, keepdims=True)
+
+
+class Difference(Derived):
+    """One response less another."""
+
+    _signed = True
+
+    def __init__(self, family: Family, eta: np.ndarray, places: np.ndarray, first: int, second: int) -> None:
+        super().__init__(family, eta, places, f"{family.spec.responses[first]} - {family.spec.responses[second]}")
+        self._pair = [first, second]
+
+    def _terms(self, members: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.minimum(-self._bulk[0], self._bulk[1])[members] + 1
+
+    def _log_pmf(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
+        leads = np.maximum(np.column_stack([values, -values]), 0)
+
+        def log_term(boxes: np.ndarray, smaller: np.ndarray) -> np.ndarray:
+            cells = self._free_cells(len(boxes))
+            cells[:, self._pair] = smaller + leads[boxes]
+            return self._family.log_pmf(cells, self._eta[:, members[boxes]])
+
+        high = self._terms(members, values)[:, None] - 1
+        return log_sum(log_term, np.zeros_like(high), high)
+
+    def _ends(self, members: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first, second = reach(self._family, self._eta[:, members], tails)[:, self._pair].T
+        return -second, first
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        (i, j), means, covariance = self._pair, self._family.moments(self._eta)[0], self._family.covariance(self._eta)
+        return means[:, i] - means[:, j], covariance[:, i, i] + covariance[:, j, j] - 2 * covariance[:, i, j]
+
+    def _draw(self, members: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return -np.diff(self._family.sample(self._eta[:, members], rng)[:, self._pair])
+
+
+class Conditional(Derived):
+    """A response given the ``known`` counts of each member, -1 where unknown, and that some responses are positive."""
+
+    def __init__(
+        self, family: Family, eta: np.ndarray, places: np.ndarray, response: int, known: np.ndarray, positive: list[int]
+    ) -> None:
+        super().__init__(family, eta, places, f"{family.spec.responses[response]} under a condition")
+        self._response, self._known, self._positive = response, known, positive
+        self._log_chance = self._log_event(self._all, known, positive)
+        self.unconditionable = self._log_chance < np.log(SMALLEST_TAIL / NEGLIGIBLE)
+
+    def _log_event(self, members: np.ndarray, cells: np.ndarray, positive: list[int]) -> np.ndarray:
+        """The log-probability of the cells with those responses positive, by inclusion and exclusion of their zeros."""
+        family, eta = self._family, self._eta[:, members]
+        result = family.log_pmf(cells, eta)
+        if not positive:
+            return result
+        possible = np.isfinite(result)
+        eta, cells, whole = eta[:, possible], cells[possible], result[possible]
+        share = np.ones(len(whole))
+        for size in range(1, len(positive) + 1):
+            for zeros in combinations(positive, size):
+                zeroed = cells.copy()
+                zeroed[:, zeros] = 0
+                share += (-1) ** size * np.exp(family.log_pmf(zeroed, eta) - whole)
+        lost = share < _CANCELLED
+        logs = whole + np.log(np.where(lost, 1, share))
+        low, high = cells[lost], cells[lost]
+        low[:, positive] = 1
+        least = np.exp(family.log_pmf(low, eta[:, lost]))
+        high[:, positive] = np.maximum(reach(family, eta[:, lost], NEGLIGIBLE * least)[:, positive], 1)
+        logs[lost] = log_mass(family, eta[:, lost], low, high)
+        result[possible] = logs
+        return result
+
+    def _log_pmf(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
+        cells = self._known[members]
+        cells[:, self._response] = values
+        result = self._log_event(members, cells, [j for j in self._positive if j != self._response])
+        if self._response in self._positive:
+            result[values == 0] = -np.inf
+        return result - self._log_chance[members]
+
+    def _ends(self, members: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        high = reach(self._family, self._eta[:, members], tails * np.exp(self._log_chance[members]))[:, self._response]
+        return np.zeros_like(high), high

@@ -1,0 +1,169 @@
+"""The distribution of one whole number, given its pmf and where its tails end."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from countreg._limits import require_grid
+from countreg.distributions._batch import Batch, as_numbers, floor_counts, whole_number
+from countreg.distributions._sums import NEGLIGIBLE, REMEDY, blocks, cells_of, log_sum, probability
+
+_SAFE_COMPLEMENT = 1e-4  # a smaller tail is summed, since one minus the rest would lose its digits
+
+
+class CountDistribution(Batch, ABC):
+    """The distribution of one count on each row: a margin, a conditional, a sum or a difference.
+
+    The methods are those of a frozen ``scipy.stats`` distribution. Their arguments broadcast against `shape`.
+    """
+
+    _signed = False
+
+    def __init__(self, places: np.ndarray, distinct: int, name: str) -> None:
+        super().__init__(places)
+        self._all, self._name = np.arange(distinct), name
+
+    def __repr__(self) -> str:
+        return f"<CountDistribution of {self._name}, shape {self.shape}>"
+
+    @abstractmethod
+    def _log_pmf(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """At whole numbers, which are negative only if the distribution is signed."""
+
+    @abstractmethod
+    def _ends(self, members: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A low and a high value, each passed with a probability of at most ``tails``."""
+
+    def _terms(self, members: np.ndarray, high: np.ndarray) -> np.ndarray | float:
+        """About how many cells of the joint pmf a value up to ``high`` costs."""
+        return 1.0
+
+    @cached_property
+    def _bulk(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._ends(self._all, np.full(len(self._all), NEGLIGIBLE))
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self._bulk
+        centres = self._quantile(self._all, np.full(len(low), 0.5))
+        first, second = np.zeros((2, len(low)))
+        for members, values in cells_of(low[:, None], high[:, None]):
+            gaps, masses = values[:, 0] - centres[members], np.exp(self._log_pmf(members, values[:, 0]))
+            first += np.bincount(members, masses * gaps, len(low))
+            second += np.bincount(members, masses * gaps**2, len(low))
+        return centres + first, second - first**2
+
+    def _require_affordable(self, members: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        require_grid(np.sum(np.maximum(high - low + 1.0, 0) * self._terms(members, high)), REMEDY)
+
+    def _between(self, members: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        self._require_affordable(members, low, high)
+        return probability(log_sum(lambda i, at: self._log_pmf(members[i], at[:, 0]), low[:, None], high[:, None]))
+
+    def _log_pmf_anywhere(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        values = floor_counts(points[:, 0])
+        possible = (values == points[:, 0]) & (self._signed | (values >= 0))
+        result = np.full(len(values), -np.inf)
+        result[possible] = self._log_pmf(members[possible], values[possible])
+        return result
+
+    def _cdf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        values, result = floor_counts(points[:, 0]), np.ones(len(members))
+        low, high = (end[members] for end in self._bulk)
+        inside = values <= high
+        result[inside] = self._between(members[inside], low[inside], values[inside])
+        return result
+
+    def _sf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        result = 1 - self._cdf(members, points)
+        far = result < _SAFE_COMPLEMENT
+        members, first = members[far], np.floor(points[far]) + 1
+        # The tail holds at least its first term, which therefore says how far the sum must go.
+        _, last = self._ends(members, NEGLIGIBLE * np.exp(self._log_pmf_anywhere(members, first)))
+        result[far] = self._between(members, floor_counts(first[:, 0]), last)
+        return result
+
+    def _quantile(self, members: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """For levels strictly between 0 and 1."""
+        order = np.argsort(members, kind="stable")
+        distinct, starts = np.unique(members[order], return_index=True)
+        result = np.empty(len(members), dtype=np.int64)
+        if not len(members):
+            return result
+        low, high = self._ends(distinct, (1 - np.maximum.reduceat(levels[order], starts)) / 2)
+        low = np.minimum(low, self._bulk[0][distinct])
+        self._require_affordable(distinct, low, high)
+        groups, sizes = np.split(order, starts[1:]), high - low + 1
+        for run in blocks(len(distinct), int(sizes.max())):
+            pieces = cells_of(low[run, None], high[run, None])
+            masses = np.exp(np.concatenate([self._log_pmf(distinct[run][i], at[:, 0]) for i, at in pieces]))
+            for group, first, own in zip(groups[run], low[run], np.split(masses, np.cumsum(sizes[run])), strict=False):
+                # The slack lets ppf(cdf(k)) be k, whatever the order in which the two were summed.
+                result[group] = first + np.searchsorted(np.cumsum(own)[:-1], levels[group] * (1 - NEGLIGIBLE))
+        return result
+
+    def _ppf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        levels = points[:, 0]
+        result = np.select([levels == 0, levels == 1], [-np.inf if self._signed else -1.0, np.inf], np.nan)
+        inside = (levels > 0) & (levels < 1)
+        result[inside] = self._quantile(members[inside], levels[inside])
+        return result
+
+    def _draw(self, members: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._quantile(members, np.maximum(rng.random(len(members)), NEGLIGIBLE))[:, None]
+
+    def logpmf(self, k: Any) -> Any:
+        """The log of `pmf`, accurate where that underflows."""
+        return self._at(self._log_pmf_anywhere, as_numbers(k)[..., None])
+
+    def pmf(self, k: Any) -> Any:
+        """P(Y = k)."""
+        return np.exp(self.logpmf(k))
+
+    def cdf(self, k: Any) -> Any:
+        """P(Y <= k)."""
+        return self._at(self._cdf, as_numbers(k)[..., None])
+
+    def sf(self, k: Any) -> Any:
+        """P(Y > k), accurate far in the tail."""
+        return self._at(self._sf, as_numbers(k)[..., None])
+
+    def ppf(self, q: Any) -> Any:
+        """The least k with P(Y <= k) >= q, as a float. It is infinite for q = 1, and NaN for q outside 0 to 1."""
+        return self._at(self._ppf, as_numbers(q)[..., None])
+
+    def mean(self) -> Any:
+        """The mean."""
+        return self._spread(self._moments[0])
+
+    def var(self) -> Any:
+        """The variance."""
+        return self._spread(self._moments[1])
+
+    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+        """Draws of shape (*size, *shape). ``random_state`` is a seed or a numpy generator."""
+        return self._draws(self._draw, 1, size, random_state)[..., 0][()]
+
+    def table(self, max_count: int, *, return_omitted: bool = False) -> Any:
+        """The pmf at 0, ..., ``max_count`` along a last axis; for a difference, from ``-max_count`` on.
+
+        With ``return_omitted``, also the probability of the values that the table leaves out.
+        """
+        high = np.full(len(self._all), whole_number(max_count, "max_count"))
+        low, size = -high * self._signed, (1 + self._signed) * max_count + 1
+        self._require_affordable(self._all, low, high)
+        pieces = [self._log_pmf(members, at[:, 0]) for members, at in cells_of(low[:, None], high[:, None])]
+        return tabulated(self, np.concatenate([[], *pieces]), (size,), return_omitted)
+
+
+def tabulated(batch: Batch, logs: np.ndarray, sides: tuple[int, ...], return_omitted: bool) -> Any:
+    """What ``table`` returns, from the distinct members' log-probabilities in one run."""
+    masses = np.exp(logs, out=logs).reshape(-1, *sides)
+    if not return_omitted:
+        return batch._spread(masses)
+    inside = masses.sum(axis=tuple(range(1, masses.ndim)))
+    return batch._spread(masses), batch._spread(1 - np.minimum(inside, 1))
