@@ -6,7 +6,7 @@ from countreg.families.copula_archimedean import Clayton, Frank, Gumbel
 from countreg.families.copula_base import Copula
 from countreg.families.copula_gaussian import Autoregressive, Exchangeable, Unstructured
 
-__all__ = ["Copula", "copula"]
+__all__ = ["COPULAS", "Copula", "copula"]
 
 _ARCHIMEDEAN: dict[str, type[Copula]] = {"frank": Frank, "clayton": Clayton, "gumbel": Gumbel}
 _CORRELATIONS: dict[str, type[Copula]] = {
@@ -14,13 +14,13 @@ _CORRELATIONS: dict[str, type[Copula]] = {
     "ar1": Autoregressive,
     "unstructured": Unstructured,
 }
-_COPULAS = ("gaussian", *_ARCHIMEDEAN)
+COPULAS = ("gaussian", *_ARCHIMEDEAN)
 
 
 def copula(name: str, responses: int, correlation: str) -> Copula:
     """The copula of that name. `correlation` matters to the Gaussian one with three or more responses."""
-    if name not in _COPULAS:
-        raise ModelError(f"Unknown copula {name!r}. Choose one of {', '.join(map(repr, _COPULAS))}.")
+    if name not in COPULAS:
+        raise ModelError(f"Unknown copula {name!r}. Choose one of {', '.join(map(repr, COPULAS))}.")
     if correlation not in list(_CORRELATIONS):
         raise ModelError(f"Unknown correlation {correlation!r}. Choose one of {', '.join(map(repr, _CORRELATIONS))}.")
     if responses < 2:
