@@ -99,18 +99,22 @@ cdef class Chain:
             raise MemoryError
         # Dense before sparse and narrow before wide, which is the order that the products want.
         for slot, first, matrix in sorted(uses, key=lambda use: (not isinstance(use[2], np.ndarray), use[2].shape[1])):
-            if not (matrix.shape[0] == rows and 0 <= slot < predictors and 0 <= first <= coefficients - matrix.shape[1]):
+            height, width = matrix.shape
+            if not (height == rows and 0 <= slot < predictors and 0 <= first <= coefficients - width):
                 raise ValueError("A matrix does not fit the rows, predictors or coefficients.")
-            if rows == 0 or matrix.shape[1] == 0:
+            if rows == 0 or width == 0:
                 continue
             use = &self.uses[self.count]
-            use.slot, use.first, use.height, use.width = slot, first, rows, matrix.shape[1]
+            use.slot, use.first, use.height, use.width = slot, first, rows, width
             if isinstance(matrix, np.ndarray):
                 values = matrix.ravel(order="F")
+            elif matrix.format != "csr":
+                raise TypeError("A sparse matrix must be in CSR format.")
             elif matrix.nnz:
                 matrix.check_format()
                 values = matrix.data
-                columns, row_starts = matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int32, copy=False)
+                columns = matrix.indices.astype(np.int32, copy=False)
+                row_starts = matrix.indptr.astype(np.int32, copy=False)
                 use.columns, use.row_starts = &columns[0], &row_starts[0]
                 self.arrays += [columns, row_starts]
             else:

@@ -103,6 +103,8 @@ cdef class Points(Excess):
 
     def __cinit__(self, int slot, cells):
         self.cells = np.array(cells, dtype=np.int64, order="C")
+        if self.cells.shape[1] == 0 or np.any(np.asarray(self.cells) < 0):
+            raise ValueError("A cell consists of one or more counts from 0 up.")
         self.first_slot, self.components, self.responses = slot, self.cells.shape[0], self.cells.shape[1]
 
     cdef bint log_pmf(

@@ -146,7 +146,7 @@ cdef class Likelihood:
             (counts.shape[1], eta.shape[0], eta.shape[1]) != (self.responses, self.size, n)
             or (weights is not None and weights.shape[0] != n)
             or (anchor is not None and (anchor.shape[0], anchor.shape[1]) != (self.size, n))
-            or (support is not None and (support.shape[0], support.shape[1], support.shape[2]) != (n, self.responses, 2))
+            or (support is not None and np.shape(support) != (n, self.responses, 2))
         ):
             raise ValueError(f"Expected {self.responses} counts and {self.size} predictors for each of {n} rows.")
         cdef Shape shape
@@ -158,6 +158,7 @@ cdef class Likelihood:
         cdef Work* work = self.allocate(shape)
         cdef double weight = 1, penalty = 0, deadline
         cdef const int64_t* box = NULL
+        cdef Py_ssize_t unchecked_rows = 31 if support is None else 0  # a mask; a sum over a box is slow
         cdef bint possible
         cdef int k
         work.barrier.least = &slacks[0]
@@ -165,7 +166,7 @@ cdef class Likelihood:
             while i < n:
                 with nogil:
                     deadline = monotonic() + SECONDS_BETWEEN_SIGNAL_CHECKS
-                    while i < n and (i % 32 or monotonic() < deadline):
+                    while i < n and (i & unchecked_rows or monotonic() < deadline):
                         for k in range(self.size):
                             work.eta[k] = eta[k, i]
                         if shape.complete:

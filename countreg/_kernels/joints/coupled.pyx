@@ -15,8 +15,8 @@ cdef class Coupled(Joint):
     cdef Py_ssize_t sides_size
 
     def __cinit__(self, int slot, Copula copula not None, int responses):
-        if responses < 2:
-            raise ValueError("A copula ties two or more responses.")
+        if responses < 2 or responses != copula.responses:
+            raise ValueError(f"The copula ties {copula.responses} responses, not {responses}.")
         self.copula = copula
         self.first_slot, self.parameters, self.responses = slot, copula.parameters, responses
         self.sides_size = responses * (sizeof(Side) // sizeof(double) + 1)

@@ -23,6 +23,13 @@ cdef inline int64_t largest_shock(const Row* row, const int64_t* y) noexcept nog
     return least
 
 
+cdef inline void note_unseen_shock(const Shape* shape, const Row* row, Term* out) noexcept nogil:
+    """With every count summed out, the expected shock is its mean."""
+    cdef const Part* part = &row.parts[row.responses]
+    if shape.latents:
+        out.latent[LATENT_SHOCK] = (<Margin>part.margin).mean_variance(&part.state, False).mean
+
+
 cdef inline void given_shock(const Shape* shape, const Row* row, const int64_t* y, int64_t z, Term* out) noexcept nogil:
     """Multiply a term by P(W_0 = z, Y = y)."""
     cdef int j
@@ -54,7 +61,7 @@ cdef int64_t likeliest_shock(const Row* row, const int64_t* y, int64_t most) noe
     cdef int64_t low = 0, middle
     cdef double rise
     while low < most:
-        middle = (low + most) // 2
+        middle = low + (most - low) // 2
         rise = log_given_shock(row, y, middle + 1) - log_given_shock(row, y, middle)
         if not isfinite(rise):
             return -1
@@ -81,6 +88,7 @@ cdef class Shock(Joint):
     ) noexcept nogil:
         cdef int64_t most = largest_shock(row, y)
         if most < 0:
+            note_unseen_shock(shape, row, out)
             return
         cdef int64_t peak = likeliest_shock(anchor, y, most) if most > FEW_TERMS else -1
         cdef int64_t z
@@ -134,11 +142,12 @@ cdef class PoissonShock(Shock):
     ) noexcept nogil:
         cdef int64_t most = largest_shock(row, y)
         if most < 0:
+            note_unseen_shock(shape, row, out)
             return
         cdef int64_t peak = 0, high = most, z
         cdef double odds = exp(log_odds(anchor, y)) if most else 0
         while peak < high:
-            z = (peak + high) // 2
+            z = peak + (high - peak) // 2
             if rise(row, y, odds, z) > 1:
                 peak = z + 1
             else:

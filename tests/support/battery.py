@@ -1,0 +1,145 @@
+"""The families that every test of the battery runs on. A new margin or joint is one more line here."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+import countreg as cr
+from support.plain import Plain
+
+# Each with an ordinary value of its dispersion or dependence predictor.
+MARGINS = {
+    "poisson": None,
+    "negbin": -1.2,
+    "negbin1": -0.7,
+    "genpoisson": 0.1,
+    "cmp": -0.3,
+    "zip": None,
+    "zinb": -1.2,
+}
+JOINTS = {
+    "shock": -0.8,
+    "sarmanov": 1.5,
+    "dixon-coles": -0.2,
+    "gaussian": 0.5,
+    "frank": -2.5,
+    "clayton": 0.1,
+    "gumbel": -0.6,
+}
+EXCESSES = {
+    "zero": {"excess": "zero"},
+    "zero-one": {"excess": "zero-one"},
+    "points": {"excess": [(2, 0), (1, 3)]},
+    "discrete": {"excess": "diagonal", "jmax": 2},
+    "poisson": {"excess": "diagonal", "diagonal": "poisson"},
+    "geometric": {"excess": "diagonal", "diagonal": "geometric"},
+    "separate": {"excess": "separate"},
+}
+
+
+class Case:
+    """Options of JointCountModel and one row's predictors. `at` sets predictors by name or by role."""
+
+    def __init__(self, margins, joint, size=2, at=None, **options):
+        self.size, self.at = size, at or {}
+        self.options = {"margins": margins, "joint": joint, **options}
+        self.responses = [f"y{j + 1}" for j in range(size)]
+
+    def __repr__(self):
+        return "-".join(map(str, [self.size, *self.options.values(), *self.at.values()])).replace(" ", "")
+
+    def model(self, data, terms="1"):
+        return cr.JointCountModel.from_formula(f"{' + '.join(self.responses)} ~ {terms}", data, **self.options)
+
+    @cached_property
+    def family(self):
+        cells = np.indices([6] * self.size).reshape(self.size, -1).T
+        return self.model(pd.DataFrame(cells, columns=self.responses))._layout.family
+
+    @cached_property
+    def values(self):
+        spec = self.family.spec
+        margins = {f"dispersion[{name}]": margin for name, margin in zip(spec.responses, spec.margins, strict=True)}
+        values = {}
+        for slot, predictor in enumerate(self.family.predictors):
+            usual = {
+                "mean": 0.3 - 0.2 * slot,
+                "dependence": JOINTS.get(spec.joint),
+                "dispersion": MARGINS[margins.get(predictor.name, spec.margins[-1])],
+                "inflation": -1.5,
+                "diagonal": 0.3,
+            }[predictor.role]
+            # No two are equal, so that a mix-up of predictors shows.
+            values[predictor.name] = self.at.get(predictor.name, self.at.get(predictor.role, usual) * (1 - slot / 50))
+        return values
+
+    def eta(self, rows=1):
+        return np.repeat([[self.values[predictor.name]] for predictor in self.family.predictors], rows, axis=1)
+
+    @cached_property
+    def shape(self):
+        return tuple(self.family.reach(self.eta(), 1e-14)[0] + 1)
+
+    @cached_property
+    def cells(self):
+        return np.ascontiguousarray(np.indices(self.shape).reshape(self.size, -1).T)
+
+    @cached_property
+    def pmf(self):
+        return np.exp(self.family.log_pmf(self.cells, self.eta(len(self.cells))))
+
+    @cached_property
+    def plain(self):
+        return Plain(self.family.spec, self.values, self.shape)
+
+    @cached_property
+    def likely_cells(self):
+        """A spread of the cells that are not rare, zero first."""
+        likely = self.cells[self.pmf > 1e-4]
+        return np.concatenate([likely[:: 1 + len(likely) // 25], [[1] * self.size, [2] * self.size]])
+
+
+OVERALL = {"mean": "overall"}
+THIN = {"dispersion": -0.15}
+# The pair before zeroing has negative cells there, but what is observed is a distribution.
+SIGNED = Case("genpoisson", "sarmanov", at={"dependence": 4.5, "inflation": -0.5}, excess="separate")
+
+CASES = [
+    *(Case(margin, joint) for margin in MARGINS for joint in ("shock", "sarmanov", "gaussian")),
+    *(Case(margin, None, 1) for margin in MARGINS),
+    *(Case(["zip", "negbin"], joint) for joint in [None, *JOINTS]),
+    *(Case(["poisson", "negbin1"], joint, excess="separate") for joint in [None, *JOINTS]),
+    *(Case("poisson", "shock", **excess) for excess in EXCESSES.values()),
+    *(Case("negbin", "frank", **excess, **OVERALL) for excess in EXCESSES.values()),
+    Case("poisson", "dixon-coles"),
+    Case("poisson", "shock", excess="diagonal", jmax=0),
+    Case("poisson", None, 1, excess="zero-one"),
+    Case("negbin", None, 1, excess=[2], **OVERALL),
+    Case(["cmp", "genpoisson"], "shock", excess="zero"),
+    Case(["zinb", "genpoisson"], "sarmanov", excess=[(1, 1)], **OVERALL),
+    Case("genpoisson", "sarmanov", excess="separate", inflation=[None, "~ 1"]),
+    Case("cmp", "shock", common_dispersion=True),
+    Case("negbin", "gumbel", common_dispersion=True),
+    *(Case("genpoisson", joint, at=THIN) for joint in ("shock", "sarmanov", "gaussian")),
+    SIGNED,
+    Case("poisson", "shock", 3, excess="zero-one"),
+    Case("poisson", "shock", 3, excess="diagonal", diagonal="poisson"),
+    Case(["poisson", "cmp", "negbin1"], "shock", 3, excess="separate"),
+    Case("poisson", "gaussian", 3, excess="zero", **OVERALL),
+    Case("poisson", "gaussian", 3, correlation="ar1", excess="separate"),
+    Case(["zip", "poisson", "poisson"], "gaussian", 3, correlation="unstructured"),
+]
+
+# Each is close to a constraint, where the barrier acts.
+NEAR_A_CONSTRAINT = [
+    Case("negbin", "sarmanov", at={"dependence": 3.3}),
+    Case("zip", "sarmanov", at={"dependence": -3.0}),
+    Case("genpoisson", "sarmanov", at={"dependence": 7.0, "inflation": -0.5}, excess="separate"),
+    Case("poisson", "dixon-coles", at={"dependence": -0.7}),
+    Case("negbin", "dixon-coles", at={"dependence": 0.95}, excess="separate"),
+    Case("genpoisson", None, 1, at={"dispersion": -0.36}),
+    Case("genpoisson", "sarmanov", at={"dispersion": -0.3, "dependence": 0.5}, excess="zero", **OVERALL),
+    Case("negbin", "gaussian", at={"inflation": -0.65}, excess=[(1, 3)], **OVERALL),
+    Case("zip", None, at={"inflation": -1.0, "diagonal": 1.38}, **EXCESSES["poisson"], **OVERALL),
+]
