@@ -207,6 +207,7 @@ class CountModel(PredictingModel):
         method : str
             ``"newton"``, ``"em"``, ``"scoring"``, or a statsmodels optimiser such as ``"bfgs"`` or ``"nm"``. Where one
             of the others stops, Newton's method checks the maximum and goes the rest of the way to any boundary.
+            `BivariateCMP` has ``"moments"`` too.
         maxiter : int, optional
             Stop there, converged or not.
         cov_type : str
@@ -225,6 +226,12 @@ class CountModel(PredictingModel):
         -------
         CountResults
         """
+        if method == "moments":
+            given = {"start_params": start_params, "maxiter": maxiter, "cov_kwds": cov_kwds, **options}
+            given["cov_type"] = None if cov_type == "nonrobust" else cov_type
+            for keyword in (keyword for keyword, value in given.items() if value is not None):
+                raise TypeError(f"fit(method='moments') takes no {keyword}.")
+            return CountResults(self, self._moment_estimate())
         chosen = Method(method, maxiter, options)
         model, cov_kwds = self._with_known_groups(check_covariance_request(cov_type, cov_kwds))
         problem = replace(model._problem, workers=worker_count(n_jobs))
@@ -246,6 +253,9 @@ class CountModel(PredictingModel):
             outcome = "Converged" if optimum.converged else "Stopped"
             print(f"{outcome} after {len(trace) - 1} iterations at the log-likelihood {optimum.llf:.6f}.")
         return CountResults(model, estimate, optimum)
+
+    def _moment_estimate(self) -> Estimate:
+        raise ModelError(f"method='moments' is offered by BivariateCMP, not by {type(self).__name__}.")
 
     def _with_known_groups(self, cov_kwds: dict[str, Any]) -> tuple[CountModel, dict[str, Any]]:
         """The model without the rows whose cluster is missing, and the clusters of the rows that are left."""
@@ -270,7 +280,7 @@ def _with_matrices(terms: Terms, matrices: Any, part: str) -> Any:
         each = [given if isinstance(given, (list, tuple)) else [given] * count for given in (terms, matrices)]
         if len(each[0]) != len(each[1]):
             raise ModelError(f"{part} and exog_{part} list different numbers of entries.")
-        return [_with_matrices(*pair, part) for pair in zip(*each, strict=True)]
+        return [_with_matrices(own, matrix, part) for own, matrix in zip(*each, strict=True)]
     if terms is not None and not is_constant(terms):
         raise ModelError(f"{part}={terms!r} needs from_formula; with arrays, pass exog_{part}.")
     return terms if matrices is None or terms is None else matrices
