@@ -36,16 +36,27 @@ class Covariance:
     limits: Limits
     kind: str = "nonrobust"
     description: str = "Standard errors are from the observed information."
+    groups: np.ndarray | None = None  # each kept row's cluster, which the bootstrap reuses
 
     def std_errors(self, gradients: np.ndarray) -> np.ndarray:
         """For quantities with these rows as gradients; NaN for one at a boundary or without a determined value."""
         free = self.limits.determined(gradients) & gradients[:, ~self.limits.pinned].any(axis=1)
         return np.where(free, np.linalg.norm(gradients @ self.root, axis=1), np.nan)
 
+    def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The covariances of two sets of quantities, given their gradients as rows."""
+        known = np.outer(~np.isnan(self.std_errors(left)), ~np.isnan(self.std_errors(right)))
+        return np.where(known, (left @ self.root) @ (right @ self.root).T, np.nan)
+
     def matrix(self) -> np.ndarray:
         """With NaN in the rows and columns of parameters that have no standard error."""
-        root = np.where(self.limits.undetermined[:, None], np.nan, self.root if self.root.size else 0.0)
-        return root @ root.T
+        undetermined = self.limits.undetermined
+        return np.where(undetermined[:, None] | undetermined, np.nan, self.root @ self.root.T)
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives a 95% interval.")
 
 
 def _kind(cov_type: str) -> str:
@@ -82,7 +93,7 @@ def estimate_covariance(optimum: Optimum, sample: Sample, cov_type: str, cov_kwd
     else:
         meat, description = _meat(optimum, sample, kind, cov_kwds)
         root = sandwich_root(optimum.inverse_root(), meat)
-    return Covariance(optimum.problem.to_params(root), optimum.limits, kind, description)
+    return Covariance(optimum.problem.to_params(root), optimum.limits, kind, description, cov_kwds.get("groups"))
 
 
 def sandwich_root(bread_root: np.ndarray, meat: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,13 @@ from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
 from countreg.estimation.optimum import Optimum
+from countreg.inference.covariance import check_alpha
 from countreg.inference.natural import Averages, average_natural, natural_table
 from countreg.results.estimate import Estimate
 from countreg.results.summary import summarize
 
 if TYPE_CHECKING:
     from countreg.models.base import CountModel
-
-
-def check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives a 95% interval.")
 
 
 class CoreResults(GenericLikelihoodModelResults):
@@ -114,9 +110,54 @@ class CoreResults(GenericLikelihoodModelResults):
         """The same as `cov_params`."""
         return pd.DataFrame(self._estimate.covariance.matrix(), self.params.index, self.params.index)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the coefficients; NaN for a parameter at a boundary."""
-        return self.normalized_cov_params.copy()
+    def _positions(self, chosen: Any) -> np.ndarray:
+        """Of parameters given by name or by position, in the shape given."""
+        given = np.asarray(chosen, dtype=object)
+        names = self.params.index
+        for name in given.flat:
+            if isinstance(name, str) and name not in names:
+                raise ValueError(f"{name!r} is not a parameter; see params.index.")
+        found = [names.get_loc(each) if isinstance(each, str) else range(len(names))[each] for each in given.flat]
+        return np.array(found, dtype=int).reshape(given.shape)
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: float | None = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """The covariance of the coefficients, or of combinations of them; NaN for one at a boundary.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            For ``r_matrix @ cov @ other.T``; ``other`` is ``r_matrix`` by default.
+        column : name, position or list of them, optional
+            For the covariance of those coefficients alone.
+        scale : float, optional
+            Multiplies the fit's covariance.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            A DataFrame for the whole of the fit's covariance.
+        """
+        if column is not None and r_matrix is not None:
+            raise ValueError("Give either column or r_matrix.")
+        if other is not None and r_matrix is None:
+            raise ValueError("other has no meaning without r_matrix.")
+        factor = 1.0 if scale is None else scale
+        if r_matrix is None:
+            matrix = self.normalized_cov_params * factor if cov_p is None else cov_p
+            at = None if column is None else self._positions(column)
+            return matrix if at is None else np.asarray(matrix)[(at, at) if at.ndim == 0 else np.ix_(at, at)]
+        left, right = (np.asarray(each, dtype=float) for each in (r_matrix, r_matrix if other is None else other))
+        if {left.shape[-1:], right.shape[-1:]} != {self.params.shape}:
+            raise ValueError(f"r_matrix and other need a column for each of the {len(self.params)} parameters.")
+        if cov_p is not None:
+            used = np.flatnonzero(np.vstack([left, right]).any(axis=0))  # the others may be NaN
+            return left[..., used] @ np.asarray(cov_p)[np.ix_(used, used)] @ right[..., used].T
+        found = factor * self._estimate.covariance.between(np.atleast_2d(left), np.atleast_2d(right))
+        return found.reshape(left.shape[:-1] + right.shape[:-1])[()]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, in columns 0 and 1."""

@@ -1,0 +1,168 @@
+"""The bootstrap of a fit's coefficients and natural parameters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from countreg.estimation.layout import Chunk
+from countreg.estimation.newton import Climb
+from countreg.estimation.optimum import Optimum
+from countreg.inference.covariance import Covariance, check_alpha
+from countreg.inference.fit import Fit, first_converged
+from countreg.inference.natural import average_natural, natural_table
+from countreg.inference.resampling import Draw, Replicates
+
+_INTERVALS = ("percentile", "normal", "percentile-t")
+
+
+def _covariance(optimum: Optimum) -> Covariance:
+    return Covariance(optimum.problem.to_params(optimum.inverse_root()), optimum.limits)
+
+
+def _beyond_limits(chunk: Chunk, x: np.ndarray) -> np.ndarray:
+    lower, upper = np.array([predictor.limits for predictor in chunk.layout.family.predictors]).T[:, :, None]
+    eta = chunk.eta(x)
+    return np.count_nonzero((eta < lower) | (eta > upper), axis=1)
+
+
+def _coefficients(optimum: Optimum) -> np.ndarray:
+    """The estimates, infinite at a boundary and NaN without a value, over their standard errors."""
+    problem, limits, params = optimum.problem, optimum.limits, optimum.params
+    errors = np.where(limits.undetermined, np.nan, np.linalg.norm(_covariance(optimum).root, axis=1))
+    loose = limits.undetermined & ~limits.pinned
+    if loose.any():
+        extreme = problem.layout.coefficients_of(np.flatnonzero(problem.store.total(_beyond_limits, optimum.climb.x)))
+        params = np.where(loose, np.where(extreme & limits.at_boundary, np.copysign(np.inf, params), np.nan), params)
+    return np.array([params, errors])
+
+
+def _natural(optimum: Optimum) -> pd.DataFrame:
+    problem = optimum.problem
+    averages = average_natural(problem.store, optimum.climb.x)
+    if problem.basis is not None:
+        averages = replace(averages, gradient_sums=np.linalg.solve(problem.basis.T, averages.gradient_sums.T).T)
+    return natural_table(averages, _covariance(optimum), 0.05)
+
+
+class _Draws:
+    """Some quantities' estimates, and their replicates, of shape (replicates, value and error, quantities)."""
+
+    def __init__(self, original: pd.DataFrame, replicates: list[np.ndarray], numbers: list[int]) -> None:
+        self.original = original
+        values, self._errors = np.swapaxes(replicates, 0, 1)
+        self.values = pd.DataFrame(values, pd.Index(numbers, name="replicate"), original.index)
+
+    def spread(self) -> pd.Series:
+        infinite = np.isinf(self.values)
+        return self.values.mask(infinite).std().mask(infinite.any())
+
+    def interval(self, alpha: float, method: str) -> pd.DataFrame:
+        check_alpha(alpha)
+        if method not in _INTERVALS:
+            raise ValueError(f"Unknown method {method!r}; choose from {', '.join(map(repr, _INTERVALS))}.")
+        estimate, error, lower, upper = self.original[["estimate", "std_err", "min", "max"]].to_numpy().T
+        if method == "percentile":
+            ends = _tails(self.values.to_numpy(), alpha)
+        elif method == "normal":
+            reach = -ndtri(alpha / 2) * self.spread().to_numpy()
+            ends = np.clip([estimate - reach, estimate + reach], lower, upper)
+        else:
+            with np.errstate(divide="ignore", invalid="ignore"):  # a replicate at a boundary is infinitely far out
+                pivots = (self.values.to_numpy() - estimate) / np.nan_to_num(self._errors)
+                ends = np.clip(estimate - error * _tails(pivots, alpha)[::-1], lower, upper)
+        return pd.DataFrame(ends.T, self.original.index)
+
+
+def _tails(values: np.ndarray, alpha: float) -> np.ndarray:
+    """Each column's (B + 1) α/2-th smallest and largest number. Nothing is interpolated, since some are infinite."""
+    ordered, known = np.sort(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0)
+    rank = np.maximum(np.floor((known + 1) * alpha / 2 + 1e-9).astype(int), 1)
+    return np.take_along_axis(ordered, np.array([rank - 1, known - rank]), axis=0)
+
+
+class Bootstrap:
+    """The outcome of ``res.bootstrap``. Print it.
+
+    Attributes
+    ----------
+    kind : str
+    nrep : int
+    n_failed : int
+        The replicates that did not converge. They are left out of everything.
+    """
+
+    def __init__(self, fit: Fit, kind: str, replicates: Replicates) -> None:
+        self.kind, self.nrep, self._fit, self._replicates = kind, replicates.nrep, fit, replicates
+        outcomes = dict(enumerate(replicates.map(self._refit, "Bootstrap")))
+        self._found = {number: outcome for number, outcome in outcomes.items() if outcome is not None}
+        self.n_failed = self.nrep - len(self._found)
+        replicates.report(self.n_failed, stacklevel=3)
+        estimate, error = _coefficients(fit.optimum)
+        columns = {"estimate": estimate, "std_err": error, "min": -np.inf, "max": np.inf}
+        original = pd.DataFrame(columns, fit.problem.layout.names)
+        self._coefficients = _Draws(original, [found[2] for found in self._found.values()], list(self._found))
+
+    def _refit(self, _: int, draw: Draw) -> tuple[np.ndarray, float, np.ndarray] | None:
+        optimum = first_converged(draw.problem(self._fit), self._fit.warm_start, None)
+        return None if optimum is None else (optimum.climb.x, optimum.climb.barrier, _coefficients(optimum))
+
+    def _natural_replicate(self, number: int, draw: Draw) -> np.ndarray | None:
+        if number not in self._found:
+            return None
+        problem, (x, barrier, _) = draw.problem(self._fit), self._found[number]
+        optimum = Optimum(problem, Climb(x, problem.evaluate(x, barrier=barrier), barrier=barrier))
+        table = _natural(optimum)
+        return np.array([table["estimate"], table["std_err"]])
+
+    @cached_property
+    def _naturals(self) -> _Draws:
+        # They cost about as much as the fits, so they wait until they are wanted. The same rows are drawn again.
+        found = self._replicates.map(self._natural_replicate, "Natural parameters")
+        return _Draws(_natural(self._fit.optimum), [each for each in found if each is not None], list(self._found))
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, with a row per replicate: infinite at a boundary, NaN where a replicate leaves one open."""
+        return self._coefficients.values.copy()
+
+    @property
+    def natural(self) -> pd.DataFrame:
+        """The natural parameters, with a row per replicate."""
+        return self._naturals.values.copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard deviations; NaN for one that reaches an infinite boundary in any replicate."""
+        return self._coefficients.spread()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Intervals for the coefficients, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus their level.
+        method : {"percentile", "normal", "percentile-t"}
+            The last divides each replicate's deviation by its standard error from the observed information.
+        """
+        return self._coefficients.interval(alpha, method)
+
+    def natural_params(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """The natural parameters' ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``; see `conf_int`."""
+        return _table(self._naturals, alpha, method)
+
+    def __repr__(self) -> str:
+        title = f"{self.kind.capitalize()} bootstrap: {self.nrep} replicates, {self.n_failed} failed"
+        table = _table(self._coefficients, 0.05, "percentile").to_string(float_format="{:.4f}".format)
+        return f"{title}; 95% percentile intervals\n{table}"
+
+
+def _table(draws: _Draws, alpha: float, method: str) -> pd.DataFrame:
+    ends = draws.interval(alpha, method)
+    columns = {"estimate": draws.original["estimate"], "std_err": draws.spread()}
+    return pd.DataFrame(columns | {"ci_lower": ends[0], "ci_upper": ends[1]})

@@ -1,0 +1,154 @@
+"""New sets of rows for the bootstrap, and the running of replicates."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from countreg._errors import DataError, FitWarning, ModelError
+from countreg.design import distinct
+from countreg.estimation.layout import Chunk
+from countreg.estimation.problem import Problem
+from countreg.estimation.progress import Progress
+from countreg.estimation.threads import ordered_map, serial_blas, worker_count
+from countreg.inference.fit import Fit
+from countreg.inference.scores import cluster_membership
+
+Result = TypeVar("Result")
+Seed = int | np.random.Generator | None
+
+_TAIL = 1e-13
+_ROWS_WORTH_THREADS = 1000  # with fewer, a fit is mostly Python, and threads only wait for each other
+
+
+class Draw(NamedTuple):
+    """Some of the sample's kept rows, with new weights and perhaps new counts."""
+
+    kept: np.ndarray
+    weights: np.ndarray
+    counts: np.ndarray | None = None
+
+    def problem(self, fit: Fit) -> Problem:
+        rows = fit.rows.take(fit.positions[self.kept])
+        rows = replace(rows, weights=self.weights, counts=rows.counts if self.counts is None else self.counts)
+        return replace(fit.problem.on(rows), workers=1)
+
+
+class Resampler(Protocol):
+    def draw(self, rng: np.random.Generator) -> Draw: ...
+
+
+def _alike(fit: Fit, keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Classes of observations with equal keys and weights: a kept row of each, its weight, and the class's size."""
+    sample = fit.sample
+    weights = np.ones(len(fit.positions)) if sample.weights is None else sample.weights
+    first, inverse = distinct([*keys, weights])
+    sizes = np.bincount(inverse, sample.freq_weights).astype(np.int64)
+    counted = (sizes > 0) & (weights[first] > 0)
+    return first[counted], weights[first[counted]], sizes[counted]
+
+
+class Pairs:
+    """Observations drawn with replacement, as one multinomial draw of how often each distinct one occurs."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._kept, self._weights, self._sizes = _alike(fit, [fit.positions])
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        total = self._sizes.sum()
+        times = rng.multinomial(total, self._sizes / total)
+        return Draw(self._kept[times > 0], (times * self._weights)[times > 0])
+
+
+class Clusters:
+    """Whole clusters drawn with replacement."""
+
+    def __init__(self, fit: Fit, groups: np.ndarray) -> None:
+        if (groups < 0).any():
+            row = fit.sample.index[groups < 0].tolist()[0]
+            raise DataError(f"The cluster is missing in row {row!r}. Fill it in, or fit without that row.")
+        self._membership = cluster_membership(fit.sample, groups)
+        if self._membership.shape[0] < 2:
+            raise DataError("All the rows are in one cluster; the cluster bootstrap needs at least two.")
+        self._kept = np.unique(fit.positions, return_index=True)[1]
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        clusters = self._membership.shape[0]
+        weights = np.bincount(rng.integers(clusters, size=clusters), minlength=clusters) @ self._membership
+        return Draw(self._kept[weights > 0], weights[weights > 0])
+
+
+class Parametric:
+    """Counts drawn from the first fit, on covariates that serve all the fits."""
+
+    def __init__(self, *fits: Fit) -> None:
+        fit = fits[0]
+        self._family = fit.problem.layout.family
+        self._kept, self._weights, self._sizes = _alike(fit, [key for each in fits for key in _covariate_keys(each)])
+        self._eta = Chunk(fit.problem.layout, fit.rows).eta(fit.x)[:, fit.positions[self._kept]]
+        self._table = self._tabulate() if self._sizes.sum() > 4 * len(self._sizes) else None
+
+    def _tabulate(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The cells and each class's probabilities of them, if those are fewer than the observations."""
+        shape = (self._family.reach(self._eta, _TAIL).max(axis=0) + 1).tolist()
+        if math.prod(shape) * len(self._sizes) > self._sizes.sum():
+            return None
+        cells = np.indices(shape).reshape(len(shape), -1).T
+        logs = self._family.log_pmf(np.tile(cells, (len(self._sizes), 1)), np.repeat(self._eta, len(cells), axis=1))
+        chances = np.exp(logs).reshape(len(self._sizes), -1)
+        return cells, chances / chances.sum(axis=1, keepdims=True)
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        if self._table is not None:
+            cells, chances = self._table
+            table = rng.multinomial(self._sizes, chances)
+            classes, hit = np.nonzero(table)
+            counts, times = cells[hit], table[classes, hit]
+        else:
+            classes = np.repeat(np.arange(len(self._sizes)), self._sizes)
+            counts = self._family.sample(self._eta[:, classes], rng)
+            first, inverse = distinct([classes, *counts.T])
+            classes, counts, times = classes[first], counts[first], np.bincount(inverse)
+        return Draw(self._kept[classes], times * self._weights[classes], np.ascontiguousarray(counts, np.int64))
+
+
+def _covariate_keys(fit: Fit) -> np.ndarray:
+    """Numbers per kept row that are equal just where the covariates are: the predictors at random coefficients."""
+    problem = fit.problem
+    x = np.random.default_rng(0).standard_normal(len(fit.x)) / np.sqrt(problem.gram.diagonal())
+    return Chunk(problem.layout, fit.rows).eta(x)[:, fit.positions]
+
+
+class Replicates:
+    """A number of draws, each from a stream of its own, so that no result depends on the threads."""
+
+    def __init__(self, resampler: Resampler, nrep: int, seed: Seed, n_jobs: int | None, rows: int) -> None:
+        if not isinstance(nrep, Integral) or nrep < 2:
+            raise ValueError(f"nrep must be a whole number from 2 up, not {nrep!r}.")
+        self.nrep, self._resampler = int(nrep), resampler
+        self._entropy = int(np.random.default_rng(seed).integers(2**63))
+        self._workers = 1 if n_jobs is None and rows < _ROWS_WORTH_THREADS else worker_count(n_jobs)
+
+    def map(self, function: Callable[[int, Draw], Result], description: str) -> Iterator[Result]:
+        """The function of each replicate's number and draw, in order."""
+
+        def run(number: int) -> Result:
+            return function(number, self._resampler.draw(np.random.default_rng([self._entropy, number])))
+
+        with serial_blas(), Progress(description, self.nrep) as bar:
+            for result in ordered_map(run, range(self.nrep), self._workers):
+                bar.update()
+                yield result
+
+    def report(self, failed: int, stacklevel: int) -> None:
+        if failed > self.nrep - 2:
+            raise ModelError(f"{failed} of {self.nrep} bootstrap replicates did not converge. Simplify the model.")
+        if failed:
+            message = f"{failed} of {self.nrep} bootstrap replicates did not converge, and are left out."
+            warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
