@@ -1,6 +1,19 @@
-"""Joint distributions of counts."""
+"""Joint distributions of counts, from a fit or from their parameters.
+
+The functions broadcast their parameters, as ``scipy.stats`` does, and refuse those that give no distribution.
+"""
 
 from countreg.distributions._joint import JointDistribution
+from countreg.distributions._named import bivariate_cmp, bivariate_poisson, bivariate_zigp, dibp, mminb, zoip
 from countreg.distributions._univariate import CountDistribution
 
-__all__ = ["CountDistribution", "JointDistribution"]
+__all__ = [
+    "CountDistribution",
+    "JointDistribution",
+    "bivariate_cmp",
+    "bivariate_poisson",
+    "bivariate_zigp",
+    "dibp",
+    "mminb",
+    "zoip",
+]

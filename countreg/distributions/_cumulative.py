@@ -1,28 +1,99 @@
-"""The joint cdf, and the chances that one count exceeds another."""
+"""Probabilities in which some counts are bounded from above: the cdf, and the chance that one exceeds another."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from countreg.distributions._sums import NEGLIGIBLE, SUMMED_OUT, log_mass, log_sum, probability
+from countreg._limits import require_grid
+from countreg.distributions._sums import NEGLIGIBLE, REMEDY, SUMMED_OUT, log_mass, log_sum, probability
 from countreg.families.family import Family
+from countreg.families.copulas import COPULAS
+
+_LOG_ROUNDING = -40.0  # a smaller log-probability is lost in a sum with one
 
 
-def joint_cdf(family: Family, eta: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """P(Y <= cell) for each column of ``eta``. A count of -1 sets no limit."""
-    return probability(log_mass(family, eta, np.minimum(cells, 0), cells))
+def log_at_most(family: Family, eta: np.ndarray, cells: np.ndarray, bounded: Sequence[int]) -> np.ndarray:
+    """The log-probability that the ``bounded`` responses are at most their counts and the others equal to theirs.
+
+    A count of -1 sets no condition.
+    """
+    low = cells.copy()
+    low[:, bounded] = np.minimum(cells[:, bounded], 0)
+    if not _is_copula(family):
+        return log_mass(family, eta, low, cells)
+    result = _regular_at_most(family, family.regular(eta), cells, bounded)
+    if family.excess.components:
+        with np.errstate(divide="ignore"):  # the inflation may leave the regular part no weight
+            result += np.log(family.excess.probabilities(eta)[0])
+        result = np.logaddexp(result, _inflated_within(family, eta, low, cells))
+    return np.where((cells == SUMMED_OUT).all(axis=1), 0, result)
 
 
 def outcome_chances(family: Family, eta: np.ndarray, first: int, second: int) -> np.ndarray:
     """P(first > second), P(first = second) and P(first < second), of shape (rows, 3)."""
-    high = family.reach(eta, NEGLIGIBLE)[:, [first, second]]
+    high = family.reach(eta, NEGLIGIBLE)
+    if not _is_copula(family):
+        require_grid((high[:, [first, second]].astype(float) ** 2).sum() / 2, REMEDY)
 
-    def chance(relation: np.ufunc) -> np.ndarray:
-        def log_term(rows: np.ndarray, pair: np.ndarray) -> np.ndarray:
+    def chance(leader: int, other: int, lead: int, last: np.ndarray) -> np.ndarray:
+        def log_term(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
             cells = np.full((len(rows), family.responses), SUMMED_OUT)
-            cells[:, [first, second]] = pair
-            return np.where(relation(*pair.T), family.log_pmf(cells, eta[:, rows]), -np.inf)
+            cells[:, [leader, other]] = counts - [0, lead]
+            some = eta[:, rows]
+            return log_at_most(family, some, cells, [other]) if lead else family.log_pmf(cells, some)
 
-        return probability(log_sum(log_term, np.zeros_like(high), high))
+        return probability(log_sum(log_term, np.full((len(last), 1), lead), last[:, None]))
 
-    return np.column_stack([chance(relation) for relation in (np.greater, np.equal, np.less)])
+    return np.column_stack(
+        [
+            chance(first, second, 1, high[:, first]),
+            chance(first, second, 0, high[:, [first, second]].min(axis=1)),
+            chance(second, first, 1, high[:, second]),
+        ]
+    )
+
+
+def _is_copula(family: Family) -> bool:
+    return family.spec.joint in (None, *COPULAS)
+
+
+def _regular_at_most(family: Family, eta: np.ndarray, cells: np.ndarray, bounded: Sequence[int]) -> np.ndarray:
+    """In one rectangle and not a sum: a copula cannot tell Y <= y from a Poisson zero of the same probability."""
+    margins, kept = list(family.spec.margins), np.arange(len(eta)) < family.excess.slot
+    eta, cells = eta.copy(), cells.copy()
+    for j in bounded:
+        part = family.joint.components[j]
+        logs = part.margin.kernel.log_interval(np.maximum(cells[:, j], 0), *part.arguments(eta))[:, :, 0]
+        below, mass, above = logs.T
+        unlimited = (cells[:, j] == SUMMED_OUT) | (above < _LOG_ROUNDING)
+        rate = np.where(above < -1, -np.log1p(-np.exp(np.minimum(above, -1))), -np.logaddexp(below, mass))
+        eta[j], cells[:, j] = np.log(np.where(unlimited, 1, rate)), np.where(unlimited, SUMMED_OUT, 0)
+        margins[j] = "poisson"
+        if part.dispersion >= 0:
+            kept[part.dispersion] = False
+    plain = replace(family.spec, margins=tuple(margins), points=(), diagonal=None, overall=False)
+    return Family(plain).log_pmf(cells, eta[kept])
+
+
+def _inflated_within(family: Family, eta: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The log-probability of being inflated into a box, summed over the points or along the diagonal."""
+    excess, points = family.excess, np.array(family.spec.points)
+    names = [predictor.name for predictor in excess.predictors[: excess.components]]
+    high = np.where(high == SUMMED_OUT, np.iinfo(np.int64).max, high)
+
+    def log_term(rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        cells = points[steps[:, 0]] if len(points) else np.repeat(steps, family.responses, axis=1)
+        inside = ((low[rows] <= cells) & (cells <= high[rows])).all(axis=1)
+        cells, some, result = cells[inside], eta[:, rows[inside]], np.full(len(rows), -np.inf)
+        shares = family.latent(cells, some)
+        with np.errstate(divide="ignore"):  # a cell that no component reaches
+            result[inside] = family.log_pmf(cells, some) + np.log(sum(shares[name] for name in names))
+        return result
+
+    if len(points):
+        return log_sum(log_term, np.zeros((len(low), 1), np.int64), np.full((len(low), 1), len(points) - 1))
+    last = np.minimum(high.min(axis=1, keepdims=True), excess.reach(eta, NEGLIGIBLE**2))
+    return log_sum(log_term, np.maximum(low.max(axis=1, keepdims=True), 0), last)

@@ -8,7 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from countreg.distributions._sums import NEGLIGIBLE, SMALLEST_TAIL, SUMMED_OUT, log_mass, log_sum, reach
+from countreg.distributions._cumulative import log_at_most
+from countreg.distributions._sums import NEGLIGIBLE, SMALLEST_TAIL, SUMMED_OUT, log_mass, log_sum, probability, reach
 from countreg.distributions._univariate import CountDistribution
 from countreg.families.family import Family
 
@@ -49,6 +50,13 @@ class Total(Derived):
     def _ends(self, members: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         high = reach(self._family, self._eta[:, members], tails / len(self._responses))[:, self._responses].sum(axis=1)
         return np.zeros_like(high), high
+
+    def _up_to(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if len(self._responses) > 1:
+            return super()._up_to(members, values)
+        cells = self._free_cells(len(members))
+        cells[:, self._responses[0]] = np.maximum(values, 0)
+        return probability(log_at_most(self._family, self._eta[:, members], cells, self._responses)) * (values >= 0)
 
     def _terms(self, members: np.ndarray, high: np.ndarray) -> np.ndarray:
         return (np.maximum(high, 0) + 1.0) ** (len(self._responses) - 1) / len(self._responses)

@@ -12,9 +12,9 @@ import pandas as pd
 
 from countreg._errors import ModelError
 from countreg.distributions._batch import Batch, as_numbers, floor_counts, whole_number
-from countreg.distributions._cumulative import joint_cdf, outcome_chances
+from countreg.distributions._cumulative import log_at_most, outcome_chances
 from countreg.distributions._derived import Conditional, Difference, Total
-from countreg.distributions._sums import NEGLIGIBLE, SUMMED_OUT, cells_of
+from countreg.distributions._sums import NEGLIGIBLE, SUMMED_OUT, cells_of, probability
 from countreg.distributions._univariate import CountDistribution, tabulated
 from countreg.families.family import Family
 
@@ -85,7 +85,8 @@ class JointDistribution(Batch):
         cells, result = floor_counts(points), np.zeros(len(points))
         possible = (cells >= 0).all(axis=1)
         cells[cells > self._reach[members]] = SUMMED_OUT
-        result[possible] = joint_cdf(self._family, self._eta[:, members[possible]], cells[possible])
+        logs = log_at_most(self._family, self._eta[:, members[possible]], cells[possible], range(cells.shape[1]))
+        result[possible] = probability(logs)
         return result
 
     def logpmf(self, y: Any) -> Any:

@@ -13,6 +13,7 @@ from countreg.distributions._batch import Batch, as_numbers, floor_counts, whole
 from countreg.distributions._sums import NEGLIGIBLE, REMEDY, blocks, cells_of, log_sum, probability
 
 _SAFE_COMPLEMENT = 1e-4  # a smaller tail is summed, since one minus the rest would lose its digits
+_ROUNDING = 1e-12
 
 
 class CountDistribution(Batch, ABC):
@@ -64,6 +65,9 @@ class CountDistribution(Batch, ABC):
         self._require_affordable(members, low, high)
         return probability(log_sum(lambda i, at: self._log_pmf(members[i], at[:, 0]), low[:, None], high[:, None]))
 
+    def _up_to(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self._between(members, self._bulk[0][members], values)
+
     def _log_pmf_anywhere(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
         values = floor_counts(points[:, 0])
         possible = (values == points[:, 0]) & (self._signed | (values >= 0))
@@ -73,9 +77,8 @@ class CountDistribution(Batch, ABC):
 
     def _cdf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
         values, result = floor_counts(points[:, 0]), np.ones(len(members))
-        low, high = (end[members] for end in self._bulk)
-        inside = values <= high
-        result[inside] = self._between(members[inside], low[inside], values[inside])
+        inside = values <= self._bulk[1][members]
+        result[inside] = self._up_to(members[inside], values[inside])
         return result
 
     def _sf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -97,13 +100,14 @@ class CountDistribution(Batch, ABC):
         low, high = self._ends(distinct, (1 - np.maximum.reduceat(levels[order], starts)) / 2)
         low = np.minimum(low, self._bulk[0][distinct])
         self._require_affordable(distinct, low, high)
+        # The slack lets ppf(cdf(k)) be k, although the two are summed in different ways.
+        levels = levels - np.minimum(_ROUNDING * levels, (1 - levels) / 100)
         groups, sizes = np.split(order, starts[1:]), high - low + 1
         for run in blocks(len(distinct), int(sizes.max())):
             pieces = cells_of(low[run, None], high[run, None])
             masses = np.exp(np.concatenate([self._log_pmf(distinct[run][i], at[:, 0]) for i, at in pieces]))
             for group, first, own in zip(groups[run], low[run], np.split(masses, np.cumsum(sizes[run])), strict=False):
-                # The slack lets ppf(cdf(k)) be k, whatever the order in which the two were summed.
-                result[group] = first + np.searchsorted(np.cumsum(own)[:-1], levels[group] * (1 - NEGLIGIBLE))
+                result[group] = first + np.searchsorted(np.cumsum(own)[:-1], levels[group])
         return result
 
     def _ppf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from countreg._errors import DataError, DataWarning
+from countreg._limits import require_grid
 from countreg.design import Blueprint, Sample
 from countreg.design.collapse import distinct
 from countreg.design.source import listing
@@ -48,7 +49,11 @@ class Cases:
         valid = self.family.valid(self.eta) if need_pmf else np.ones(len(sample.rows), dtype=bool)
         self.index, self.places = sample.index, sample.expand(np.where(valid, np.cumsum(valid) - 1, -1))
         if not valid.all():
-            _warn_of_invalid(self.index[self.places < 0])
+            labels = self.index[self.places < 0].tolist()
+            warn_caller(
+                f"The parameters give no valid distribution on row{'s' * (len(labels) > 1)} {listing(labels)}, so the "
+                "results there are NaN. A fit is valid on its own rows; look for covariates beyond their range."
+            )
             self.chunk, self.eta = Chunk(layout, sample.rows.take(np.flatnonzero(valid))), self.eta[:, valid]
         if keep_gaps and sample.positions is not None:
             places = np.full(len(sample.full_index), -1)
@@ -70,6 +75,11 @@ class Cases:
             sample = model._sample
         return cls(model._layout, sample, params, new is not None, need_pmf)
 
+    def repeat(self, times: np.ndarray) -> None:
+        """Take each of the user's rows several times."""
+        require_grid(times.sum(dtype=float), "Draw for the distinct rows, with get_distribution().rvs().")
+        self.index, self.places = self.index.repeat(times), self.places.repeat(times)
+
     def frame(self, values: Any, columns: Any) -> pd.DataFrame:
         """From values of shape (columns, distinct rows)."""
         return pd.DataFrame(spread(np.transpose(values), self.places), self.index, columns)
@@ -80,7 +90,7 @@ class Cases:
 
     def distribution(self) -> JointDistribution:
         # Rows that differ in their counts alone have one distribution.
-        first, inverse = distinct(list(self.eta)) if self.eta.size else (np.empty(0, dtype=np.intp),) * 2
+        first, inverse = distinct(list(self.eta))
         return JointDistribution(self.family, self.eta[:, first], np.append(inverse, -1)[self.places], self.index)
 
 
@@ -108,13 +118,9 @@ def _is_dask(data: Any) -> bool:
     return hasattr(type(data), "map_partitions")
 
 
-def _warn_of_invalid(labels: pd.Index) -> None:
+def warn_caller(message: str) -> None:
+    """Warn at the first frame outside the package."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("countreg."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(
-        f"The parameters give no valid distribution on row{'s' * (len(labels) > 1)} {listing(labels.tolist())}, so "
-        "the results there are NaN. A fit is valid on its own rows; look for covariates beyond their range.",
-        DataWarning,
-        stacklevel=level,
-    )
+    warnings.warn(message, DataWarning, stacklevel=level)

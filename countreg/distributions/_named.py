@@ -1,0 +1,206 @@
+"""The papers' distributions, from their natural parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from countreg._errors import ModelError
+from countreg.distributions._joint import JointDistribution
+from countreg.distributions._parameters import (
+    as_cells,
+    assemble,
+    checked,
+    entries,
+    log_nonnegative,
+    log_odds,
+    log_positive,
+    specify,
+)
+from countreg.families.copulas import copula as choose_copula
+from countreg.families.specification import DIAGONALS
+
+
+def _rates(lambda1: Any, lambda2: Any, lambda3: Any) -> list[np.ndarray]:
+    return [log_positive(lambda1, "lambda1"), log_positive(lambda2, "lambda2"), log_nonnegative(lambda3, "lambda3")]
+
+
+def bivariate_poisson(lambda1: Any, lambda2: Any, lambda3: Any = 0.0) -> JointDistribution:
+    """X1 + X3 and X2 + X3 for independent Poisson counts with these rates.
+
+    Parameters
+    ----------
+    lambda1, lambda2 : array_like
+        Positive.
+    lambda3 : array_like
+        The covariance; 0 gives independence.
+
+    Examples
+    --------
+    >>> from countreg.distributions import bivariate_poisson
+    >>> print(bivariate_poisson(1.5, 1.0, 0.2).pmf([2, 1]).round(4))
+    0.0958
+    """
+    return assemble(specify("poisson", 2, joint="shock"), _rates(lambda1, lambda2, lambda3))
+
+
+def dibp(
+    lambda1: Any, lambda2: Any, lambda3: Any, p: Any, theta: Any = None, diagonal: str = "discrete"
+) -> JointDistribution:
+    """The bivariate Poisson, mixed with a distribution on the diagonal.
+
+    Parameters
+    ----------
+    lambda1, lambda2, lambda3 : array_like
+        As in `bivariate_poisson`.
+    p : array_like
+        The diagonal's weight, below 1.
+    theta : array_like
+        For the discrete diagonal a list of the probabilities of 0, ..., jmax, by default ``[1]``. For the Poisson
+        one its mean, and for the geometric one the θ of θ (1 - θ)^y.
+    diagonal : {"discrete", "poisson", "geometric"}
+    """
+    if diagonal not in DIAGONALS:
+        raise ModelError(f"diagonal must be one of {DIAGONALS}, not {diagonal!r}.")
+    if diagonal == "poisson":
+        own = [log_nonnegative(theta, "theta")]
+    elif diagonal == "geometric":
+        chance = checked(theta, "theta", lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+        own = [np.log(chance) - log_nonnegative(1 - chance, "theta")]
+    else:
+        first, *others = logs = [log_nonnegative(x, "theta") for x in entries([1] if theta is None else theta, "theta")]
+        checked(sum(map(np.exp, logs)), "The sum of theta", lambda x: np.abs(x - 1) < 1e-8, "1")
+        own = [other - first for other in others]
+    spec = specify("poisson", 2, joint="shock", diagonal=diagonal, jmax=len(own) * (diagonal == "discrete"))
+    return assemble(spec, [*_rates(lambda1, lambda2, lambda3), *log_odds([p], "p"), *own])
+
+
+def zoip(lambdas: Sequence[Any], phi: Sequence[Any], lambda0: Any = 0.0, points: Any = None) -> JointDistribution:
+    """Poisson counts with a common shock, and extra mass at zero, at each unit vector and at all ones.
+
+    Parameters
+    ----------
+    lambdas : sequence of array_like
+        Each response's own rate.
+    phi : sequence of array_like
+        The weight of each point, in that order. The Poisson part has the rest, which must be positive.
+    lambda0 : array_like
+        The shock's rate.
+    points : list of cells, optional
+        Replaces those points.
+    """
+    rates = [log_positive(rate, "lambdas") for rate in entries(lambdas, "lambdas")]
+    size = len(rates)
+    if points is None:
+        points = [[0] * size, *np.eye(size), *[[1] * size] * (size > 1)]
+    cells = as_cells(points, size)
+    if size == 1:
+        checked(lambda0, "lambda0", lambda x: x == 0, "0 for one response")
+    shock = [log_nonnegative(lambda0, "lambda0")] if size > 1 else []
+    spec = specify("poisson", size, joint="shock" if shock else None, points=cells)
+    return assemble(spec, [*rates, *shock, *log_odds(entries(phi, "phi", len(cells)), "phi")])
+
+
+def mminb(
+    mu: Sequence[Any],
+    r: Sequence[Any],
+    dependence: Any = None,
+    points: Any = (),
+    p: Sequence[Any] = (),
+    *,
+    copula: str = "gaussian",
+    correlation: str = "exchangeable",
+) -> JointDistribution:
+    """Negative binomial counts tied by a copula, with extra mass at any points.
+
+    Parameters
+    ----------
+    mu, r : sequence of array_like
+        Each negative binomial's own mean μ, and the r of its variance μ + μ² / r. An infinite r gives the Poisson.
+    dependence : array_like, optional
+        The Gaussian copula's ρ or another's θ; None for independence. For an unstructured correlation of three or
+        more responses, a sequence with a ρ per pair: 12, 13, ..., 23, ...
+    points : list of cells
+    p : sequence of array_like
+        Their weights, which sum to less than 1.
+    copula : {"gaussian", "frank", "clayton", "gumbel"}
+    correlation : {"exchangeable", "ar1", "unstructured"}
+    """
+    means = [log_positive(mean, "mu") for mean in entries(mu, "mu")]
+    size = len(means)
+    sizes = [checked(each, "r", lambda x: x > 0, "positive", finite=False) for each in entries(r, "r", size)]
+    cells = as_cells(points, size)
+    tied = [] if dependence is None else _copula_predictors(dependence, size, copula, correlation)
+    spec = specify("negbin", size, joint=copula if tied else None, correlation=correlation, points=cells)
+    dispersions = [log_nonnegative(1 / each, "1 / r") for each in sizes]
+    odds = log_odds(entries(p, "p", len(cells)), "p")
+    return assemble(spec, [*means, *tied, *dispersions, *odds], "The dependence is too strong for this copula.")
+
+
+def _copula_predictors(given: Any, size: int, name: str, correlation: str) -> list[np.ndarray]:
+    count = len(choose_copula(name, size, correlation).labels([""] * size))
+    if name == "frank":
+        return [checked(given, "Frank's theta")]
+    if name == "clayton":
+        return [log_nonnegative(given, "Clayton's theta")]
+    if name == "gumbel":
+        return [log_nonnegative(checked(given, "Gumbel's theta", lambda x: x >= 1, "at least 1") - 1, "theta")]
+    exchangeable = size > 2 and correlation == "exchangeable"
+    least = -1 / (size - 1) if exchangeable else -1
+    rhos = [
+        checked(rho, "rho", lambda x: (x > least) & (x < 1), f"between {least:.4g} and 1")
+        for rho in (entries(given, "dependence", count) if count > 1 else [given])
+    ]
+    return [np.log((rho - least) / (1 - rho)) if exchangeable else np.arctanh(rho) for rho in rhos]
+
+
+def bivariate_cmp(
+    lambda1: Any, lambda2: Any, lambda3: Any, nu: Any, nu2: Any = None, nu3: Any = None
+) -> JointDistribution:
+    """W1 + W3 and W2 + W3 for independent counts with probabilities in proportion to λ^w / w!^ν.
+
+    Parameters
+    ----------
+    lambda1, lambda2, lambda3 : array_like
+        The last may be 0.
+    nu : array_like
+        0 gives geometric counts, and needs λ below 1.
+    nu2, nu3 : array_like, optional
+        Those of W2 and W3, if they differ from W1's.
+    """
+    nus = [log_nonnegative(nu if each is None else each, "nu") for each in (nu, nu2, nu3)]
+    spec = specify("cmp", 2, joint="shock", shock_margin="cmp")
+    return assemble(spec, [*_rates(lambda1, lambda2, lambda3), *nus], "As nu nears 0, lambda must be below 1.")
+
+
+def bivariate_zigp(
+    theta1: Any, theta2: Any, alpha1: Any, alpha2: Any, lambda_: Any = 0.0, phi: Any = 0.0, phi2: Any = None
+) -> JointDistribution:
+    """Generalized Poisson counts with a Sarmanov factor and extra zeros.
+
+    Parameters
+    ----------
+    theta1, theta2, alpha1, alpha2 : array_like
+        Before the inflation a count has the mean μ = θ / (1 - αθ) and the variance μ (1 + αμ)².
+    lambda_ : array_like
+        The dependence, within the range in which no probability is negative.
+    phi : array_like
+        The weight of the cell (0, 0): the paper's Type I.
+    phi2 : array_like, optional
+        Gives Type II, in which ``phi`` inflates the first count's zeros and ``phi2`` the second's.
+    """
+    means, alphas = [], []
+    for j, (theta, alpha) in enumerate([(theta1, alpha1), (theta2, alpha2)], 1):
+        log_theta = log_positive(theta, f"theta{j}")
+        alphas.append(checked(alpha, f"alpha{j}"))
+        product = checked(alphas[-1] * np.exp(log_theta), f"alpha{j} * theta{j}", lambda x: x < 1, "below 1")
+        means.append(log_theta - np.log1p(-product))
+    if phi2 is None:
+        spec, odds = specify("genpoisson", 2, joint="sarmanov", points=((0, 0),)), log_odds([phi], "phi")
+    else:
+        spec = specify("genpoisson", 2, "separate", joint="sarmanov")
+        odds = log_odds([phi], "phi") + log_odds([phi2], "phi2")
+    remedy = "Bring lambda_, or a negative alpha, nearer to 0."
+    return assemble(spec, [*means, checked(lambda_, "lambda_"), *alphas, *odds], remedy)

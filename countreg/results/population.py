@@ -1,0 +1,153 @@
+"""The average of the means over some rows as one variable changes, with its gradient in the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from countreg._errors import DataError
+from countreg.design import Sample
+from countreg.design.columns import is_time
+from countreg.distributions._sums import blocks
+from countreg.estimation.layout import Chunk, Layout
+from countreg.inference.delta import differentiate
+from countreg.results.cases import warn_caller
+
+_VARIABLE_STEP = 1e-5  # in standard deviations
+_LARGEST_RELATIVE_STEP = 1e-3  # of a positive value, whose log may be taken
+_PREDICTOR_STEP = 5e-4
+_LEAST_JUMP = 1e-8
+
+
+class NoDerivative(Exception):
+    """The message says why."""
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A value for each response, and its gradient as a row."""
+
+    values: np.ndarray
+    gradients: np.ndarray
+
+    def __sub__(self, other: Effect) -> Effect:
+        return Effect(self.values - other.values, self.gradients - other.gradients)
+
+
+class Population:
+    """A sample's covariates and weights. ``method`` says whether the means (y) and the variable (x) are in logs (e)."""
+
+    def __init__(self, layout: Layout, sample: Sample, params: np.ndarray, method: str) -> None:
+        self.blueprint, self._layout, self._params, self._method = sample.blueprint, layout, params, method
+        self._observed = self._frame = sample.covariates
+        self._weights = sample.rows.weights / sample.rows.weights.sum()
+        self._pooled = False
+
+    def fix(self, values: Mapping[str, Any]) -> None:
+        """Give some variables one value on all rows."""
+        self._frame = self._frame.copy(deep=False)
+        for name, value in values.items():
+            self._frame[name] = value
+
+    def pool(self) -> None:
+        """Put the numeric variables at their means, and the factors' columns at theirs."""
+        columns = {name: self._frame[name].to_numpy() for name in self._frame if not self.blueprint.variables.get(name)}
+        self.fix({name: self._weights @ column for name, column in columns.items() if not is_time(column)})
+        self._pooled = True
+
+    def is_dummy(self, name: str) -> bool:
+        return bool(self._observed[name].isin([0, 1]).all())
+
+    def undefined(self) -> Effect:
+        responses = self._layout.family.responses
+        return Effect(np.full(responses, np.nan), np.full((responses, self._layout.size), np.nan))
+
+    def mean_at(self, name: str, value: Any) -> Effect:
+        """The average with a variable at one value on all rows."""
+        chunk = self._design({name: value})
+        values, slopes = self._means(self._eta(chunk))
+        if np.isnan(values).any():
+            warn_caller(f"With {name} = {value!r} some rows have no valid distribution, so that effect is NaN.")
+        return Effect(self._average(values), self._gradients(chunk, slopes))
+
+    def derivative(self, name: str) -> Effect:
+        """The average derivative, by the chain rule through the predictors."""
+        chunk, eta, slopes = self._centre
+        steps, above, below = self._neighbours(name)
+        scale = (self._frame[name].to_numpy(float) if self._method.endswith("ex") else 1) / (2 * steps)
+        rates = self._pool((above.eta(self._params) - below.eta(self._params)) * scale)
+        # The coefficients act twice: on where the slopes are taken, and on how fast the predictors move.
+        length = np.abs(rates).max(axis=0)
+        shift = _PREDICTOR_STEP * rates / np.where(length > 0, length, 1)
+        ahead, behind = self._means(eta + shift)[1] - slopes, slopes - self._means(eta - shift)[1]
+        bends = np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2))
+        gradients = self._gradients(chunk, bends * length / _PREDICTOR_STEP)
+        gradients += self._gradients(above, slopes * scale) - self._gradients(below, slopes * scale)
+        values = self._average((slopes * rates).sum(axis=1))
+        if np.isnan(values).any():
+            raise NoDerivative("some rows have no valid distribution.")
+        return Effect(values, gradients)
+
+    def _neighbours(self, name: str) -> tuple[np.ndarray, Chunk, Chunk]:
+        """Each row's step in a variable, and the rows a step above and below."""
+        uses = [f for f in self.blueprint.plan.factors if name in f.expression.columns and not f.expression.is_bare]
+        if is_time(self._observed[name].to_numpy()):
+            raise NoDerivative("it holds dates or durations.")
+        for factor in uses:
+            if factor.levels is not None:
+                raise NoDerivative(f"{factor.name} changes in steps.")
+        observed, x = self._observed[name].to_numpy(float), self._frame[name].to_numpy(float)
+        steps = np.full(len(x), _VARIABLE_STEP * (observed.std() if np.ptp(observed) else max(abs(x[0]), 1)))
+        if observed.min() >= 0 and (uses or name == self.blueprint.plan.exposure):
+            steps = np.where(x > 0, np.minimum(steps, _LARGEST_RELATIVE_STEP * x), steps)
+        steps = (x + steps) - x  # what a sum with x can represent
+        try:
+            above, below = self._design({name: x + steps}), self._design({name: x - steps})
+        except DataError:
+            raise NoDerivative("some row is at the edge of the values that its terms take.") from None
+        if uses:
+            whole = np.abs(above.eta(self._params) - below.eta(self._params))
+            high, low = (self._design({name: x + side * steps}).eta(self._params) for side in (0.5, -0.5))
+            if (np.abs(high - low) > 0.9 * whole + _LEAST_JUMP).any():
+                raise NoDerivative("a term jumps at some row's value.")
+        return steps, above, below
+
+    @cached_property
+    def _centre(self) -> tuple[Chunk, np.ndarray, np.ndarray]:
+        chunk = self._design({})
+        eta = self._eta(chunk)
+        return chunk, eta, self._means(eta)[1]
+
+    def _design(self, changes: Mapping[str, Any]) -> Chunk:
+        """With a row for each of the population's."""
+        frame = self._frame.copy(deep=False)
+        for name, values in changes.items():
+            frame[name] = values
+        sample = self.blueprint.build(frame)
+        return Chunk(self._layout, sample.rows if sample.inverse is None else sample.rows.take(sample.inverse))
+
+    def _pool(self, values: np.ndarray) -> np.ndarray:
+        return (values @ self._weights)[:, None] if self._pooled else values
+
+    def _eta(self, chunk: Chunk) -> np.ndarray:
+        return self._pool(chunk.eta(self._params))
+
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        return values[:, 0] if self._pooled else values @ self._weights
+
+    def _gradients(self, chunk: Chunk, slopes: np.ndarray) -> np.ndarray:
+        return np.array([chunk.gradient(slope * self._weights) for slope in slopes])
+
+    def _means(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means or their logs, and their slopes in the predictors."""
+
+        def means(at: np.ndarray) -> np.ndarray:
+            found = self._layout.family.moments(at)[0].T
+            return np.log(found) if self._method.startswith("ey") else found
+
+        values, slopes = zip(*(differentiate(means, eta[:, run]) for run in blocks(*eta.shape[::-1])), strict=True)
+        return np.concatenate(values, axis=-1), np.concatenate(slopes, axis=-1)
