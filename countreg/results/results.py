@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from countreg.results.checking import CheckingResults
 from countreg.results.inferring import InferringResults
+from countreg.results.plotting import PlottingResults
 from countreg.results.saving import SavingResults
 
 
-class CountResults(InferringResults, CheckingResults, SavingResults):
+class CountResults(InferringResults, PlottingResults, SavingResults):
     """The results of a fit, which ``fit`` returns.
 
     Attributes

@@ -3,17 +3,30 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
 
 from countreg._errors import ModelError
+from countreg.estimation.optimum import Optimum
 from countreg.results.document import write_document
+from countreg.results.estimate import Estimate
 from countreg.results.files import File, write_json
 from countreg.results.predicting import PredictingResults
+
+if TYPE_CHECKING:
+    from countreg.models.base import CountModel
 
 
 class SavingResults(PredictingResults):
     """Keeping a fit without its rows."""
+
+    def __init__(self, model: CountModel, estimate: Estimate, optimum: Optimum | None = None) -> None:
+        # The last digit of a sum depends on the order in memory, so a fit takes the order that its loaded copy has.
+        covariance = replace(estimate.covariance, root=np.ascontiguousarray(estimate.covariance.root))
+        super().__init__(model, replace(estimate, covariance=covariance), optimum)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a JSON file that `countreg.load` reads. It holds none of the rows.

@@ -8,11 +8,6 @@ import countreg as cr
 HEALTH = ["doctorco", "prescrib"]
 
 
-@pytest.fixture(scope="module")
-def health():
-    return cr.datasets.load("health")
-
-
 def test_tables_equal_those_of_pandas(health):
     found, counts = cr.explore(health, HEALTH), health[HEALTH]
     means = counts.mean()
@@ -28,7 +23,7 @@ def test_cells_in_excess_are_against_independent_negative_binomials(health):
     assert excess["excess"].is_monotonic_decreasing
     for cell, row in excess.iterrows():
         chance = stats.nbinom.pmf(cell, size, size / (size + counts.mean())).prod()
-        assert row["observed"] == (counts == cell).all(axis=1).sum()
+        assert row["observed"] == (counts == list(cell)).all(axis=1).sum()
         assert row["expected"] == pytest.approx(len(counts) * chance)
 
 

@@ -1,0 +1,1 @@
+"""Drawing tables on matplotlib's axes. Nothing here knows a model."""
