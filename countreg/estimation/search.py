@@ -17,6 +17,7 @@ from countreg.estimation.optimizers import OPTIONS, run_optimizer
 from countreg.estimation.optimum import Optimum
 from countreg.estimation.problem import PILOT_ROWS, Problem
 from countreg.estimation.progress import Progress
+from countreg.estimation.screening import Screening
 from countreg.estimation.starts import Starts
 from countreg.estimation.threads import serial_blas
 from countreg.families.evidence import Hypothesis
@@ -24,7 +25,6 @@ from countreg.families.evidence import Hypothesis
 METHODS = ("newton", "em", "scoring", *OPTIONS)
 _MAXITER = {"newton": 500, "scoring": 100}
 _OTHER_MAXITER = 2000
-_SCREENING_DECREMENT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,10 @@ def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | No
             if given is None:
                 raise ModelError("At start_params some row is impossible, or has no valid pmf. Leave start_params out.")
             climb = given
-            _run(problem, climb, method)
         if method.name == "newton":
             finish(problem, climb, method.limit)
+        else:
+            _run(problem, climb, method)
         own_iterations = len(climb.trace) - 1
         if method.name != "newton" and not climb.failure:
             finish(problem, climb, own_iterations + _MAXITER["newton"])
@@ -77,10 +78,7 @@ def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | No
 
 
 def _run(problem: Problem, climb: Climb, method: Method) -> None:
-    """Take a climb as far as a method goes by itself."""
-    if method.name == "newton":
-        approach(problem, climb, method.limit, _SCREENING_DECREMENT)
-        return
+    """Take a climb as far as a method other than Newton's goes by itself."""
     if method.name == "scoring":
         climb.point = problem.evaluate(climb.x, barrier=climb.barrier, expected=True)
         approach(problem, climb, method.limit, 1e-7, expected=True)
@@ -94,21 +92,18 @@ def _run(problem: Problem, climb: Climb, method: Method) -> None:
 
 
 def _best_start(problem: Problem, method: Method) -> Climb:
-    """Run the method from each start, on a subsample if the rows are many, and keep the best."""
+    """The best of the starts, chosen on a subsample if the rows are many."""
     size = max(PILOT_ROWS, 100 * problem.layout.size)
     sampled = len(problem.store) > 4 * size
     rows = problem.store.subsample(size if sampled else len(problem.store))
-    pilot = problem.on(rows)
-    starts = Starts(problem, rows)
-    best = None
-    for climb in starts.climbs(pilot):
-        _run(pilot, climb, Method() if sampled else method)
-        if best is None or climb.point.llf > best.point.llf + _SCREENING_DECREMENT:
-            best = climb
+    pilot, starts = problem.on(rows), Starts(problem, rows)
+    screening = Screening(pilot, method.limit if method.name == "newton" else _MAXITER["newton"])
+    screening.explore(starts)
+    best = screening.best
     if best is not None and sampled:
         best = _carry_over(problem, pilot, best, starts)
-        if best is not None and method.name != "newton":
-            _run(problem, best, method)
+    elif best is not None and method.name != "newton":
+        best = begin(problem, screening.origin)
     if best is None:
         raise ModelError("No start was found at which every row is possible. Give start_params.")
     return best

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 
 from countreg.design.rows import Rows
 from countreg.estimation.ascent import begin
@@ -21,6 +23,8 @@ from countreg.families.specification import Specification
 
 _BOLDNESS = (1.0, 0.3, 0.03, 1e-3, 1e-6)
 _ROUGH_DECREMENT = 1.0
+_FADING, _FADING_CHANCE = 6.0, 0.4
+_JOLT, _MEAN_JOLT = 1.5, 0.2
 
 
 class Starts:
@@ -61,11 +65,13 @@ class Starts:
                 x[:size] = climb.x
         return np.exp(np.clip(self._chunk.eta(x)[:responses].T, -50, 50))
 
-    def under(self, hypothesis: Hypothesis) -> Iterator[np.ndarray]:
+    def under(self, hypothesis: Hypothesis, faded: Sequence[int] = ()) -> Iterator[np.ndarray]:
         """The start for one reading of the data, and then ever more cautious versions of it."""
         family = self._problem.layout.family
         for boldness in _BOLDNESS:
-            yield self._fit_predictors(guess(family, self._evidence, replace(hypothesis, boldness=boldness)))
+            eta = guess(family, self._evidence, replace(hypothesis, boldness=boldness))
+            eta[list(faded)] -= _FADING
+            yield self._fit_predictors(eta)
 
     def first_valid(self, problem: Problem, hypothesis: Hypothesis) -> Climb | None:
         return next(filter(None, (begin(problem, x) for x in self.under(hypothesis))), None)
@@ -73,3 +79,24 @@ class Starts:
     def climbs(self, problem: Problem) -> Iterator[Climb]:
         """A valid start for each reading of the data that has one."""
         return filter(None, (self.first_valid(problem, each) for each in hypotheses(problem.layout.family)))
+
+    def scattered(self, problem: Problem, count: int) -> Iterator[Climb]:
+        """Valid starts under random readings of the data, jolted at random; the same ones on every call."""
+        layout, rng = problem.layout, np.random.default_rng(0)
+        whitening = lapack.dtrtri(lapack.dpotrf(problem.metric)[0])[0]
+        widths = np.concatenate([np.full(len(block.columns), len(block.columns)) for block in layout.blocks])
+        sizes = np.where(np.arange(layout.size) < layout.mean_size, _MEAN_JOLT, _JOLT) * np.sqrt(
+            np.minimum(2 / widths, 1)
+        )
+        can_vanish = [
+            slot
+            for slot, predictor in enumerate(layout.family.predictors)
+            if predictor.neutral == -math.inf or (predictor.role == "mean" and layout.family.spec.joint == "shock")
+        ]
+        for turn in range(count):
+            hypothesis = Hypothesis(rng.uniform(0.02, 0.98), rng.uniform(-0.8, 0.95))
+            jolt = whitening @ (sizes * rng.normal(size=layout.size))
+            # Some maxima have a part that is absent from nearly every row, and are reached only from there.
+            faded = [slot for slot in can_vanish if turn % 2 and rng.random() < _FADING_CHANCE]
+            candidates = (x + share * jolt for x in self.under(hypothesis, faded) for share in (1, 0.5, 0.2, 0))
+            yield from islice(filter(None, (begin(problem, x) for x in candidates)), 1)

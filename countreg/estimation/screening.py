@@ -1,0 +1,65 @@
+"""Climb from several starts and keep the highest, with more starts where there may be more maxima."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import lapack
+
+from countreg.estimation.ascent import approach
+from countreg.estimation.newton import Climb
+from countreg.estimation.problem import Problem
+from countreg.estimation.starts import Starts
+
+_FIRST_LOOK, _SECOND_LOOK = 0.05, 1e-3  # Newton decrements
+_HOPELESS = 2.0  # this far below the best log-likelihood after a first look
+_DIFFERENT = 0.02  # between the log-likelihoods of two maxima
+_FIRM_INFORMATION = 10.0  # a standard error of 0.3 on the scale of a log mean
+_PROBES, _MOST_STARTS = 8, 40
+_ROW_BUDGET = 12_000  # random starts times rows
+_ROW_BUDGET_OF_PLAIN_SHOCK = 300  # a constant Poisson shock has a second maximum only in tiny samples
+
+
+class Screening:
+    """The best climb so far, and the start that it came from."""
+
+    def __init__(self, problem: Problem, maxiter: int) -> None:
+        self._problem, self._maxiter, self._several_maxima = problem, maxiter, False
+        self.best: Climb | None = None
+        self.origin = np.empty(0)
+
+    def explore(self, starts: Starts) -> None:
+        """Try the family's own starts; then some random ones, and many more if the climbs end in different places."""
+        self._try(starts.climbs(self._problem))
+        count = self._affordable_starts()
+        if count:
+            scattered = starts.scattered(self._problem, count)
+            self._try(islice(scattered, _PROBES))
+            if self._several_maxima:
+                self._try(scattered)
+
+    def _try(self, climbs: Iterable[Climb]) -> None:
+        for climb in climbs:
+            origin = climb.x
+            if self.best is not None:
+                approach(self._problem, climb, self._maxiter, _FIRST_LOOK)
+            if self.best is None or climb.point.llf > self.best.point.llf - _HOPELESS:
+                approach(self._problem, climb, self._maxiter, _SECOND_LOOK)
+            gain = 0 if self.best is None else climb.point.llf - self.best.point.llf
+            self._several_maxima |= abs(gain) > _DIFFERENT
+            if self.best is None or gain > 2 * _SECOND_LOOK:
+                self.best, self.origin = climb, origin
+
+    def _affordable_starts(self) -> int:
+        """None where the data are firm about every direction; otherwise more, the fewer the rows."""
+        problem, layout = self._problem, self._problem.layout
+        others = layout.size - layout.mean_size
+        if self.best is None or others == 0:
+            return 0
+        point = self.best.point
+        if not point.penalty and not lapack.dpotrf(-point.hessian - _FIRM_INFORMATION * problem.metric)[1]:
+            return 0
+        plain_shock = others == 1 and layout.family.spec.joint == "shock"
+        return min((_ROW_BUDGET_OF_PLAIN_SHOCK if plain_shock else _ROW_BUDGET) // len(problem.store), _MOST_STARTS)
