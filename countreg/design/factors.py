@@ -12,9 +12,10 @@ import pandas as pd
 from scipy import sparse
 
 from countreg._errors import DataError, FormulaError
-from countreg.design.columns import Column, convert, factorize, is_text
+from countreg.design.chunks import Chunks
+from countreg.design.columns import Column, convert, is_text
 from countreg.design.expression import Expression
-from countreg.design.levels import encode, refuse_numbers_as_text
+from countreg.design.levels import encode, occurrences, pooled_levels, refuse_numbers_as_text
 from countreg.design.table import Table
 from countreg.design.transforms import OutOfRange
 
@@ -71,7 +72,7 @@ def evaluating(name: str, expression: Expression, table: Table | None = None) ->
                 raise DataError(f"{name!r} {error} in {where}. Fit with a wider lower_bound and upper_bound.") from None
             for used in expression.columns:
                 if is_text(column := table.columns[used]):
-                    refuse_numbers_as_text(factorize(column.remove_unused_categories())[1], [used], [table])  # type: ignore[union-attr]
+                    refuse_numbers_as_text(pooled_levels([occurrences(column)]), [used], Chunks([table]))
         raise FormulaError(f"Cannot evaluate {name!r}: {error}") from error
 
 

@@ -14,6 +14,7 @@ import patsy
 from countreg._errors import DataError, DataWarning
 from countreg.design.arrays import plan_arrays
 from countreg.design.blueprint import Blueprint
+from countreg.design.chunks import Chunks
 from countreg.design.collapse import collapse
 from countreg.design.formula import response_names
 from countreg.design.learning import learn
@@ -125,17 +126,25 @@ def _sample(design: Specification | Plan, source: Source, kept: Table, n_missing
     if not len(kept):
         raise DataError(why_empty(source, kept.columns, n_missing))
     collapsed = collapse(kept)
-    plan = design if isinstance(design, Plan) else learn(design, [kept], [collapsed[0]])
+    plan = design if isinstance(design, Plan) else learn(design, Chunks([kept]), Chunks([collapsed[0]]))
     sample = Sample(Blueprint(plan), source, kept, collapsed, n_missing, relearn=partial(_sample, design))
-    _check_responses(dict(zip(sample.blueprint.responses, sample.rows.counts.T, strict=True)))
+    check_responses(sample.blueprint.responses, differences(sample.rows.counts))
     return sample
 
 
-def _check_responses(counts: Mapping[str, np.ndarray]) -> None:
-    for name, values in counts.items():
-        if not values.any():
-            raise DataError(f"The response {name!r} is 0 in every row used, so it has no rate to fit. Leave it out.")
-    for first, second in itertools.combinations(counts, 2):
-        if np.array_equal(counts[first], counts[second]):
-            message = f"The responses {first!r} and {second!r} are equal in every row. Is one given twice?"
+def differences(counts: np.ndarray) -> np.ndarray:
+    """Whether any row tells two responses apart, and on the diagonal whether any tells a response from zero."""
+    differ = np.diag([values.any() for values in counts.T])
+    for i, j in itertools.combinations(range(len(differ)), 2):
+        differ[i, j] = not np.array_equal(counts[:, i], counts[:, j])
+    return differ
+
+
+def check_responses(names: Sequence[str], differ: np.ndarray) -> None:
+    """Refuse a response that is always zero, and warn of two that are equal, given their `differences`."""
+    for name in itertools.compress(names, ~differ.diagonal()):
+        raise DataError(f"The response {name!r} is 0 in every row used, so it has no rate to fit. Leave it out.")
+    for i, j in itertools.combinations(range(len(names)), 2):
+        if not differ[i, j]:
+            message = f"The responses {names[i]!r} and {names[j]!r} are equal in every row. Is one given twice?"
             warnings.warn(message, DataWarning, stacklevel=4)

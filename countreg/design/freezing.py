@@ -7,25 +7,27 @@ split into chunks or replaced by new ones. What still depends on other rows, suc
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countreg._errors import FormulaError
+from countreg.design.chunks import Chunks
 from countreg.design.columns import Column
 from countreg.design.expression import Expression, called, is_elementwise, literal, references
 from countreg.design.factors import compute, evaluating
 from countreg.design.table import Table
-from countreg.design.transforms import LEARN, repeated_rows
+from countreg.design.transforms import LEARN, Batch, repeated_rows
 
 _OPERATORS = (ast.BinOp, ast.UnaryOp, ast.Compare)
 _PROBE_ROWS = 10_000
 
 
-def freeze(name: str, expression: Expression, chunks: Iterable[Table]) -> Expression:
+def freeze(name: str, expression: Expression, chunks: Chunks[Table]) -> Expression:
     """The expression with its constants written out."""
     if expression.is_bare:
         return expression
@@ -33,16 +35,15 @@ def freeze(name: str, expression: Expression, chunks: Iterable[Table]) -> Expres
     with evaluating(name, expression):
         frozen = Expression.of(freezer.visit(expression.tree()), expression.objects)
     if freezer.needs_probe:
-        for chunk in chunks:
-            for response in responses_of(frozen):
-                _probe(name, frozen, chunk, response)
+        for response in responses_of(frozen):
+            list(chunks.map(partial(_probe, name, frozen, response)))
     return frozen
 
 
-def constant(name: str, expression: Expression, chunks: Iterable[Table]) -> Any:
+def constant(name: str, expression: Expression, chunks: Chunks[Table]) -> Any:
     """The value of an option, such as a list of levels, which may be computed from whole columns."""
     with evaluating(name, expression):
-        return expression.evaluate(_whole_columns(expression, chunks))
+        return _of_whole_columns(expression.evaluate, expression, chunks)
 
 
 def responses_of(expression: Expression) -> range:
@@ -50,21 +51,54 @@ def responses_of(expression: Expression) -> range:
     return range(max(expression.choices, default=1))
 
 
-def _whole_columns(expression: Expression, chunks: Iterable[Table]) -> dict[str, Column]:
-    """The columns that an expression uses, over all chunks, with rows repeated by their frequency."""
-    pieces: dict[str, list[Column]] = {name: [] for name in expression.columns}
-    for chunk in chunks if pieces else ():
-        rows = slice(None) if chunk.freq_weights is None else repeated_rows(chunk.freq_weights)
-        for name, columns in pieces.items():
-            columns.append(chunk.columns[name][rows])
-    return {
-        name: (pd.api.types.union_categoricals if isinstance(columns[0], pd.Categorical) else np.concatenate)(columns)
-        for name, columns in pieces.items()
-    }
+def _repeated_columns(expression: Expression, chunk: Table) -> dict[str, Column]:
+    """The columns that an expression uses, with rows repeated by their frequency."""
+    rows = slice(None) if chunk.freq_weights is None else repeated_rows(chunk.freq_weights)
+    return {name: chunk.columns[name][rows] for name in expression.columns}
+
+
+def _joined(pieces: list[Column]) -> Column:
+    return (pd.api.types.union_categoricals if isinstance(pieces[0], pd.Categorical) else np.concatenate)(pieces)
+
+
+def _of_whole_columns(
+    function: Callable[[dict[str, Column]], Any], expression: Expression, chunks: Chunks[Table]
+) -> Any:
+    """A function of an expression's columns over all the chunks."""
+    if not expression.columns:
+        return function({})
+    return chunks.map(partial(_repeated_columns, expression)).of_all(
+        lambda pieces: function({name: _joined([piece[name] for piece in pieces]) for name in expression.columns})
+    )
+
+
+def _summary(expression: Expression, columns: dict[str, Column]) -> str | None:
+    """An expression's value as source text; None if it has one per row, and empty if it cannot be written out."""
+    value = expression.evaluate(columns)
+    per_row = isinstance(value, np.ndarray | list | pd.Series | pd.Categorical) and bool(columns)
+    if per_row and np.shape(value)[:1] == (len(next(iter(columns.values()))),):
+        return None
+    node = literal(value)
+    return "" if node is None else ast.unparse(node)
+
+
+def _is_per_row(name: str, expression: Expression, chunk: Table) -> bool:
+    with evaluating(name, expression, chunk):
+        return _summary(expression, _repeated_columns(expression, chunk)) is None
+
+
+def _batch(name: str, arguments: list[Expression], chunk: Table) -> Batch:
+    """A transform's arguments on a chunk, with those for each response below one another."""
+    responses = max(map(responses_of, arguments), key=len)
+    arrays = []
+    for argument in arguments:
+        each = [chunk.finite(compute(name, argument, chunk, j), argument.bare_column(j) or name) for j in responses]
+        arrays.append(np.concatenate(each) if len(each) > 1 else each[0])
+    return arrays, None if chunk.freq_weights is None else np.tile(chunk.freq_weights, len(responses))
 
 
 class _Freezer(ast.NodeTransformer):
-    def __init__(self, name: str, expression: Expression, chunks: Iterable[Table]) -> None:
+    def __init__(self, name: str, expression: Expression, chunks: Chunks[Table]) -> None:
         self.needs_probe = False
         self._name = name
         self._objects = expression.objects
@@ -114,14 +148,12 @@ class _Freezer(ast.NodeTransformer):
     def _fold_summary(self, node: ast.expr) -> ast.expr:
         """Write out the value if it sums up the rows, as a mean or some quantiles do."""
         expression = self._expression(node)
-        if expression.choices:
+        # Asking each chunk first keeps the columns of a function of one row where they are.
+        if expression.choices or all(self._chunks.map(partial(_is_per_row, self._name, expression))):
             return node
-        with evaluating(self._name, expression, next(iter(self._chunks))):
-            columns = _whole_columns(expression, self._chunks)
-            value = expression.evaluate(columns)
-        if isinstance(value, np.ndarray | list) and columns and np.shape(value)[:1] == (len(columns.popitem()[1]),):
-            return node
-        return literal(value) or node
+        with evaluating(self._name, expression):
+            written = _of_whole_columns(partial(_summary, expression), expression, self._chunks)
+        return ast.parse(written, mode="eval").body if written else node
 
     def _learn(self, node: ast.Call) -> ast.expr:
         transform = called(node) or ""
@@ -131,7 +163,8 @@ class _Freezer(ast.NodeTransformer):
         data = [self.visit(argument) for argument in node.args[:count]]
         args = [self._option(argument) for argument in node.args[count:]]
         options = {str(keyword.arg): self._option(keyword.value) for keyword in node.keywords}
-        learned = LEARN[transform](self._batches([self._expression(argument) for argument in data]), *args, **options)
+        batches = self._chunks.map(partial(_batch, self._name, [self._expression(argument) for argument in data]))
+        learned = LEARN[transform](batches, *args, **options)
         keywords = []
         for key, value in learned.items():
             keywords.append(ast.keyword(key, ast.parse(repr(np.asarray(value).tolist()), mode="eval").body))
@@ -140,15 +173,8 @@ class _Freezer(ast.NodeTransformer):
     def _option(self, node: ast.expr) -> Any:
         return constant(self._name, self._expression(node), self._chunks)
 
-    def _batches(self, arguments: list[Expression]) -> Iterator[tuple[list[np.ndarray], np.ndarray | None]]:
-        for chunk in self._chunks:
-            for response in max(map(responses_of, arguments), key=len):
-                columns = [compute(self._name, argument, chunk, response) for argument in arguments]
-                labels = [argument.bare_column(response) or self._name for argument in arguments]
-                yield list(map(chunk.finite, columns, labels)), chunk.freq_weights
 
-
-def _probe(name: str, expression: Expression, chunk: Table, response: int) -> None:
+def _probe(name: str, expression: Expression, response: int, chunk: Table) -> None:
     """Refuse an expression whose value for a row changes with the rows around it."""
     chunk = replace(chunk, columns={used: chunk.columns[used] for used in expression.columns})
     refusal = FormulaError(

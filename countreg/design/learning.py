@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 from scipy import sparse
 
-from countreg._errors import FormulaError
+from countreg._errors import DataError, FormulaError
+from countreg.design.chunks import Chunks
 from countreg.design.columns import Column, plain
 from countreg.design.factors import Coding, Factor, compute, evaluating
 from countreg.design.freezing import constant, freeze, responses_of
-from countreg.design.levels import LevelUnion, check_spelling, encode, refuse_numbers_as_text
+from countreg.design.levels import check_spelling, encode, occurrences, pooled_levels, refuse_numbers_as_text
 from countreg.design.plan import INTERCEPT, Part, Plan, Term, check_size
 from countreg.design.specification import FactorSpec, PartSpec, Specification
 from countreg.design.table import Table
@@ -26,15 +28,15 @@ from countreg.design.table import Table
 _MOST_FACTORS_IN_TERM = 8
 
 
-def learn(spec: Specification, chunks: Iterable[Table], distinct: Iterable[Table] | None = None) -> Plan:
+def learn(spec: Specification, chunks: Chunks[Table], distinct: Chunks[Table] | None = None) -> Plan:
     """Learn a plan from all the rows.
 
     Parameters
     ----------
     spec : Specification
-    chunks : iterable of Table
-        The complete rows, in chunks that are not empty. It is iterated over several times.
-    distinct : iterable of Table, optional
+    chunks : Chunks of Table
+        The complete rows, in chunks that are not empty.
+    distinct : Chunks of Table, optional
         The same without repeated rows, which is enough for finding levels.
     """
     distinct = chunks if distinct is None else distinct
@@ -52,35 +54,50 @@ def learn(spec: Specification, chunks: Iterable[Table], distinct: Iterable[Table
             }
             factors[i] = replace(factor, codings=codings)
 
-    first = next(iter(distinct)).columns
+    types = distinct.of_first(lambda chunk: {name: column[:0] for name, column in chunk.columns.items()})
     computed = {name for factor in factors if not factor.expression.is_bare for name in factor.expression.columns}
-    orders = {name: tuple(first[name].categories) for name in computed if getattr(first[name], "ordered", False)}  # type: ignore[union-attr]
-    return Plan(responses, tuple(factors), parts, _variables(factors, distinct), spec.exposure, spec.offsets, orders)
+    orders = {name: tuple(types[name].categories) for name in computed if getattr(types[name], "ordered", False)}  # type: ignore[union-attr]
+    variables = _variables(factors, types, distinct)
+    return Plan(responses, tuple(factors), parts, variables, spec.exposure, spec.offsets, orders)
 
 
 def _is_factor(column: Column) -> bool:
     return isinstance(column, pd.Categorical) or column.dtype.kind == "b"
 
 
-def _learn_kind(factor: Factor, spec: FactorSpec, chunks: Iterable[Table]) -> Factor:
+def _survey(factor: Factor, categorical: bool, chunk: Table) -> int | list[dict[Any, bool]]:
+    """A numeric factor's width in one chunk, or else the occurrences of its labels for each response."""
+    name, expression = factor.name, factor.expression
+    columns = [compute(name, expression, chunk, response) for response in responses_of(expression)]
+    if not categorical and not any(map(_is_factor, columns)):
+        return columns[0].shape[1] if columns[0].ndim == 2 else 1
+    if any(column.ndim == 2 for column in columns):
+        raise FormulaError(f"{name!r} has several columns, so it cannot be a factor.")
+    if not categorical and not all(map(_is_factor, columns)):
+        for response, column in enumerate(columns):
+            chunk.numbers(column, expression.bare_column(response) or name)
+        return 1
+    return [occurrences(column) for column in columns]
+
+
+def _require_levels(factor: Factor, chunk: Table) -> None:
+    for response in responses_of(factor.expression):
+        encode(compute(factor.name, factor.expression, chunk, response), factor.levels or (), factor.name, chunk)
+
+
+def _learn_kind(factor: Factor, spec: FactorSpec, chunks: Chunks[Table]) -> Factor:
     """Find a factor's width, or its levels."""
     name, expression = factor.name, factor.expression
-    union = LevelUnion()
-    declared = True
-    for chunk in chunks:
-        columns = [compute(name, expression, chunk, response) for response in responses_of(expression)]
-        if not spec.categorical and not any(map(_is_factor, columns)):
-            return replace(factor, width=columns[0].shape[1] if columns[0].ndim == 2 else 1)
-        if any(column.ndim == 2 for column in columns):
-            raise FormulaError(f"{name!r} has several columns, so it cannot be a factor.")
-        if not spec.categorical and not all(map(_is_factor, columns)):
-            for response, column in enumerate(columns):
-                chunk.numbers(column, expression.bare_column(response) or name)
-            return factor
-        for column in columns:
-            union.add(column)
-        declared &= chunk.declared.issuperset(expression.columns)
-    levels = union.levels()
+    survey = partial(_survey, factor, spec.categorical)
+    first, declared = chunks.of_first(lambda chunk: (survey(chunk), chunk.declared.issuperset(expression.columns)))
+    if isinstance(first, int):
+        return replace(factor, width=first)
+    labels = list(first)
+    for found in chunks.rest().map(survey):
+        if isinstance(found, int):
+            raise DataError(f"{name!r} holds levels in some partitions and numbers in others. Give it one dtype.")
+        labels += found
+    levels = pooled_levels(labels)
     if spec.levels is not None:
         levels = _given_levels(name, constant(name, spec.levels, chunks), levels)
     elif expression.is_bare:
@@ -91,11 +108,10 @@ def _learn_kind(factor: Factor, spec: FactorSpec, chunks: Iterable[Table]) -> Fa
     elif all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = tuple(map(int, levels))
     check_size([(name, len(levels) - 1)])
+    factor = replace(factor, levels=levels)
     if not levels or spec.levels is not None:
-        for chunk in chunks:
-            for response in responses_of(expression):
-                encode(compute(name, expression, chunk, response), levels, name, chunk)
-    return replace(factor, levels=levels)
+        list(chunks.map(partial(_require_levels, factor)))
+    return factor
 
 
 def _given_levels(name: str, given: Any, seen: Sequence[Any]) -> tuple[Any, ...]:
@@ -129,7 +145,7 @@ def _arrange(spec: PartSpec, factors: Sequence[Factor]) -> Part:
     return Part(spec.formula, tuple(terms), spec.offsets, spec.response)
 
 
-def _coding(factor: Factor, spec: FactorSpec, full: bool, chunks: Iterable[Table]) -> Coding:
+def _coding(factor: Factor, spec: FactorSpec, full: bool, chunks: Chunks[Table]) -> Coding:
     levels = list(factor.levels or ())
     contrast = None if spec.contrast is None else constant(factor.name, spec.contrast, chunks)
     with evaluating(factor.name, factor.expression):
@@ -140,25 +156,26 @@ def _coding(factor: Factor, spec: FactorSpec, full: bool, chunks: Iterable[Table
     return Coding(tuple(coded.column_suffixes), sparse.csr_array(matrix))
 
 
-def _variables(factors: Sequence[Factor], chunks: Iterable[Table]) -> dict[str, tuple[Any, ...] | None]:
+def _labels_of(name: str, chunk: Table) -> dict[Any, bool]:
+    return occurrences(chunk.columns[name])
+
+
+def _variables(
+    factors: Sequence[Factor], types: Mapping[str, Column], chunks: Chunks[Table]
+) -> dict[str, tuple[Any, ...] | None]:
     """The covariate columns, with the levels of those that are factors."""
     uses: dict[str, list[Factor]] = {}
     for factor in factors:
         for name in factor.expression.columns:
             uses.setdefault(name, []).append(factor)
-    first = next(iter(chunks))
     variables: dict[str, tuple[Any, ...] | None] = {}
     for name, users in uses.items():
         bare = [factor.levels for factor in users if factor.expression.is_bare]
-        column = first.columns[name]
-        if None in bare or (len(bare) < len(users) and not _is_factor(column)):
+        if None in bare or (len(bare) < len(users) and not _is_factor(types[name])):
             variables[name] = None
         elif bare:
             variables[name] = min(bare, key=lambda levels: len(levels or ()))
         else:
-            union = LevelUnion()
-            for chunk in chunks:
-                union.add(chunk.columns[name])
-            variables[name] = union.levels()
-            check_spelling(union.levels(), [name], chunks, declared=True)
+            variables[name] = levels = pooled_levels(chunks.map(partial(_labels_of, name)))
+            check_spelling(levels, [name], chunks, declared=True)
     return variables

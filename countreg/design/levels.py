@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from countreg._errors import DataError, DataWarning
+from countreg.design.chunks import Chunks
 from countreg.design.columns import Column, factorize, recode
 from countreg.design.source import listing
 from countreg.design.table import NUMBER_REMEDY, Table
@@ -18,27 +19,24 @@ from countreg.design.table import NUMBER_REMEDY, Table
 _NUMBER_LIKE = re.compile(r"[\s'(]*[-+−]?[$€£¥]?\s*[-+−]?[.,]?\d[\d\s.,'’_]*([eE][-+]?\d+)?\s*[%$€£¥)-]?\s*")
 
 
-class LevelUnion:
-    """The levels that occur in any of several columns or chunks.
+def occurrences(column: Column) -> dict[Any, bool]:
+    """A column's labels in their order, and whether each occurs."""
+    codes, labels = factorize(column)
+    return dict(zip(labels, (np.bincount(codes[codes >= 0], minlength=len(labels)) > 0).tolist(), strict=True))
 
-    They are sorted, unless a Categorical gives them another order.
-    """
 
-    def __init__(self) -> None:
-        self._used: dict[Any, bool] = {}
-        self._sorted = True
-
-    def add(self, column: Column) -> None:
-        codes, labels = factorize(column)
-        self._sorted &= labels == sorted(labels, key=_order)
-        for label, count in zip(labels, np.bincount(codes[codes >= 0], minlength=len(labels)).tolist(), strict=True):
-            self._used[label] = self._used.get(label, False) or count > 0
-
-    def levels(self) -> tuple[Any, ...]:
-        used = [label for label, occurs in self._used.items() if occurs]
-        if used and all(isinstance(label, bool) for label in used):
-            return (False, True)
-        return tuple(sorted(used, key=_order) if self._sorted else used)
+def pooled_levels(columns: Iterable[Mapping[Any, bool]]) -> tuple[Any, ...]:
+    """The levels in any of the `occurrences` of several columns or chunks; sorted, unless a Categorical orders them."""
+    found: dict[Any, bool] = {}
+    in_order = True
+    for labels in columns:
+        in_order &= list(labels) == sorted(labels, key=_order)
+        for label, occurs in labels.items():
+            found[label] = found.get(label, False) or occurs
+    used = [label for label, occurs in found.items() if occurs]
+    if used and all(isinstance(label, bool) for label in used):
+        return (False, True)
+    return tuple(sorted(used, key=_order) if in_order else used)
 
 
 def _order(level: Any) -> tuple[bool, Any]:
@@ -55,17 +53,19 @@ def encode(column: Column, levels: Sequence[Any], name: str, table: Table) -> np
     return codes
 
 
-def _find(level: str, names: Sequence[str], chunks: Iterable[Table]) -> str:
+def _find(level: str, names: Sequence[str], chunks: Chunks[Table]) -> str:
     """Say where a level first occurs."""
-    return next(
-        f"{level!r} in {chunk.locate(found)}" + (f" of {name!r}" if len(names) > 1 else "")
-        for chunk in chunks
-        for name in names
-        if (found := np.asarray(chunk.columns[name], dtype=object) == level).any()
-    )
+
+    def within(chunk: Table) -> str:
+        for name in names:
+            if (found := np.asarray(chunk.columns[name], dtype=object) == level).any():
+                return f"{level!r} in {chunk.locate(found)}" + (f" of {name!r}" if len(names) > 1 else "")
+        return ""
+
+    return next(filter(None, chunks.map(within)))
 
 
-def refuse_numbers_as_text(levels: Sequence[Any], names: Sequence[str], chunks: Iterable[Table]) -> None:
+def refuse_numbers_as_text(levels: Sequence[Any], names: Sequence[str], chunks: Chunks[Table]) -> None:
     """Raise if most levels are numbers written as text."""
     text = [level for level in levels if isinstance(level, str)]
     numbers = {level for level in text if _NUMBER_LIKE.fullmatch(level)}
@@ -78,7 +78,7 @@ def refuse_numbers_as_text(levels: Sequence[Any], names: Sequence[str], chunks: 
         )
 
 
-def check_spelling(levels: Sequence[Any], names: Sequence[str], chunks: Iterable[Table], declared: bool) -> None:
+def check_spelling(levels: Sequence[Any], names: Sequence[str], chunks: Chunks[Table], declared: bool) -> None:
     """Raise for a blank level, and for levels that differ only by case or spaces; warn if they were declared."""
     seen: dict[str, str] = {}
     for level in levels:

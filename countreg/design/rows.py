@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -63,3 +63,25 @@ class Rows:
             None if self.log_exposure is None else self.log_exposure[positions],
             self.weights[positions],
         )
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Rows]) -> Rows:
+        """The rows of several pieces of one design, in order."""
+        first = pieces[0]
+        owners = {id(matrix): part for part, matrix in first.matrices.items()}
+        stacked = {key: _stacked([piece.matrices[part] for piece in pieces]) for key, part in owners.items()}
+        exposures = [piece.log_exposure for piece in pieces if piece.log_exposure is not None]
+        return cls(
+            np.concatenate([piece.counts for piece in pieces]),
+            {part: stacked[id(matrix)] for part, matrix in first.matrices.items()},
+            {part: np.concatenate([piece.offsets[part] for piece in pieces]) for part in first.offsets},
+            np.concatenate(exposures) if exposures else None,
+            np.concatenate([piece.weights for piece in pieces]),
+        )
+
+
+def _stacked(matrices: Sequence[Matrix]) -> Matrix:
+    # A small piece of a sparse design is dense.
+    if any(map(sparse.issparse, matrices)):
+        return sparse.csr_array(sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr"))
+    return np.asfortranarray(np.concatenate(matrices))

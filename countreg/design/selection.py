@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -77,6 +77,10 @@ def _query(source: Source, query: str, variables: Mapping[str, Any]) -> pd.Serie
     return mask
 
 
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=5)
+
+
 def select(
     source: Source,
     names: Iterable[str],
@@ -85,6 +89,7 @@ def select(
     freq_weights: Any = None,
     rows: np.ndarray | None = None,
     missing: str = "drop",
+    warn: Callable[[str], None] = _warn,
 ) -> tuple[Table, int]:
     """The complete rows of some columns, and the number of rows dropped for missing values."""
     if missing not in ("drop", "raise", "none"):
@@ -112,8 +117,7 @@ def select(
             table.refuse(mask & complete, key, values, "Give every row a weight; 0 leaves a row out.")
             continue
         if missing == "drop" and (mask & complete).any():
-            message = f"The weight {name!r} is missing in {table.locate(mask & complete)}. Such rows are dropped."
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(f"The weight {name!r} is missing in {table.locate(mask & complete)}. Such rows are dropped.")
         gaps[name] = mask
         complete &= ~mask
     if missing != "drop":

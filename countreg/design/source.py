@@ -90,6 +90,11 @@ def is_polars(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == "polars"
 
 
+def is_dask(value: Any) -> bool:
+    """Whether this is a Dask frame, without importing Dask."""
+    return hasattr(type(value), "map_partitions")
+
+
 def _is_sequence(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
 

@@ -6,7 +6,7 @@ What is learned is a set of plain keyword arguments, so that a fitted transform 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -14,9 +14,11 @@ import numpy as np
 import patsy
 
 from countreg._limits import MAX_COEFFICIENTS
+from countreg.design.chunks import Chunks
 
-# Per chunk: the transform's data arguments, and how often each row counts.
-Batches: TypeAlias = "Iterable[tuple[list[np.ndarray], np.ndarray | None]]"
+# For one chunk: the transform's data arguments, and how often each row counts.
+Batch: TypeAlias = "tuple[list[np.ndarray], np.ndarray | None]"
+Batches: TypeAlias = "Chunks[Batch]"
 
 _MOST_REPEATED_ROWS = 50_000_000
 _HIGHEST_DEGREE = 20
@@ -39,14 +41,18 @@ def repeated_rows(frequencies: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(frequencies)), frequencies.astype(np.intp))
 
 
+def _own_moments(batch: Batch) -> tuple[float, Any, Any]:
+    (x,), frequencies = batch
+    size, mean = len(x) if frequencies is None else frequencies.sum(), np.average(x, axis=0, weights=frequencies)
+    return size, mean, size * np.average((x - mean) ** 2, axis=0, weights=frequencies)
+
+
 def _moments(batches: Batches) -> tuple[float, Any, Any]:
     """The count, the mean and the sum of squares about it, pooled over the chunks."""
     count, mean, squares = 0.0, 0.0, 0.0
-    for (x,), frequencies in batches:
-        size = len(x) if frequencies is None else frequencies.sum()
-        own_mean = np.average(x, axis=0, weights=frequencies)
+    for size, own_mean, own_squares in batches.map(_own_moments):
         shift, share = own_mean - mean, size / (count + size)
-        squares += size * np.average((x - own_mean) ** 2, axis=0, weights=frequencies) + shift**2 * count * share
+        squares += own_squares + shift**2 * count * share
         mean += shift * share
         count += size
     return count, mean, squares
@@ -63,14 +69,18 @@ def _learn_standardize(batches: Batches, center: bool = True, rescale: bool = Tr
     return {"mean": mean if center else 0.0, "sd": np.sqrt(squares / (count - ddof)) if rescale else 1.0}
 
 
-def _memorized(function: Any, batches: Batches, *args: Any, **options: Any) -> Any:
-    """One of patsy's transforms, after it has seen all the data."""
-    transform = function.__patsy_stateful_transform__()
-    for arrays, frequencies in batches:
-        rows = slice(None) if frequencies is None else repeated_rows(frequencies)
-        transform.memorize_chunk(*(array[rows] for array in arrays), *args, **options)
-    transform.memorize_finish()
-    return transform
+def _memorized(spline: str, batches: Batches, *args: Any, **options: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The knots and constraints of one of patsy's splines, whose quantiles need the whole column."""
+
+    def memorize(pieces: list[Batch]) -> tuple[np.ndarray, np.ndarray | None]:
+        transform = getattr(patsy, spline).__patsy_stateful_transform__()
+        for arrays, frequencies in pieces:
+            rows = slice(None) if frequencies is None else repeated_rows(frequencies)
+            transform.memorize_chunk(*(array[rows] for array in arrays), *args, **options)
+        transform.memorize_finish()
+        return transform._all_knots, getattr(transform, "_constraints", None)
+
+    return batches.of_all(memorize)
 
 
 def _check_width(columns: int | None) -> None:
@@ -94,20 +104,20 @@ def _learn_bs(
 ) -> dict[str, Any]:
     _check_width(df)
     _check_degree(degree)
-    all_knots = _memorized(patsy.bs, batches, df, knots, degree, include_intercept, *args, **bounds)._all_knots
+    all_knots, _ = _memorized("bs", batches, df, knots, degree, include_intercept, *args, **bounds)
     degree = int(degree)
     return {"knots": all_knots[degree : len(all_knots) - degree], "degree": degree, "intercept": include_intercept}
 
 
-def _learn_cubic(function: Any, batches: Batches, df: int | None = None, *args: Any, **options: Any) -> dict[str, Any]:
+def _learn_cubic(spline: str, batches: Batches, df: int | None = None, *args: Any, **options: Any) -> dict[str, Any]:
     _check_width(df)
-    transform = _memorized(function, batches, df, *args, **options)
-    return {"knots": transform._all_knots, "constraints": transform._constraints}
+    knots, constraints = _memorized(spline, batches, df, *args, **options)
+    return {"knots": knots, "constraints": constraints}
 
 
 def _learn_te(batches: Batches, constraints: Any = None) -> dict[str, Any]:
     if isinstance(constraints, str) and constraints == "center":
-        constraints = _moments(([_te(*arrays)], frequencies) for arrays, frequencies in batches)[1]
+        constraints = _moments(batches.map(lambda batch: ([_te(*batch[0])], batch[1])))[1]
     return {"constraints": constraints}
 
 
@@ -150,8 +160,8 @@ LEARN: dict[str, Callable[..., dict[str, Any]]] = {
     "center": _learn_center,
     "standardize": _learn_standardize,
     "bs": _learn_bs,
-    "cr": partial(_learn_cubic, patsy.cr),
-    "cc": partial(_learn_cubic, patsy.cc),
+    "cr": partial(_learn_cubic, "cr"),
+    "cc": partial(_learn_cubic, "cc"),
     "te": _learn_te,
 }
 APPLY: dict[str, Callable[..., Any]] = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -12,11 +13,14 @@ import patsy
 
 from countreg import design
 from countreg._errors import DataError, ModelError
-from countreg.design import Sample
+from countreg.design import PartitionedSample
 from countreg.estimation.search import Method, maximize
 from countreg.estimation.threads import serial_blas, worker_count
+from countreg.families.excess import Cell
 from countreg.inference.covariance import check_covariance_request, estimate_covariance
+from countreg.inference.partitioned import partitioned_covariance
 from countreg.models.choices import CONSTANT, Choices, Outline, is_constant, tally_cells
+from countreg.models.likelihood import AnySample
 from countreg.models.predicting import PredictingModel
 from countreg.results.estimate import Estimate
 from countreg.results.remarks import remarks
@@ -118,6 +122,7 @@ class CountModel(PredictingModel):
         formula : str or list of str
             ``"y1 + y2 ~ x"``, ``"cbind(y1, y2) ~ x"``, or one formula per response.
         data : DataFrame or dict
+            A Dask DataFrame stays on its workers; weights, exposure and offsets are then column names.
         shared : str, optional
             Terms with one coefficient in all the means. In ``c(a, b)``, ``a`` enters the first and ``b`` the second.
         common_intercept : bool
@@ -147,7 +152,7 @@ class CountModel(PredictingModel):
             Of the class that this is called on.
         """
         outline = cls._outline(len(design.response_names(formula)), options, dependence, dispersion, inflation)
-        sample = design.from_formula(
+        sample = (design.from_partitions if design.is_dask(data) else design.from_formula)(
             formula,
             data,
             parts=outline.parts,
@@ -179,12 +184,9 @@ class CountModel(PredictingModel):
             raise TypeError(f"{cls.__name__} got an unexpected keyword argument {keyword!r}{hint}")
         return Outline(cls._choices(responses, **options), responses, *terms)
 
-    def _complete(self, outline: Outline, sample: Sample, missing: str) -> None:
+    def _complete(self, outline: Outline, sample: AnySample, missing: str) -> None:
         self._drops_missing = missing == "drop"
-        rows = sample.rows
-        self._attach(
-            outline.specification(sample.blueprint.responses, lambda: tally_cells(rows.counts, rows.weights)), sample
-        )
+        self._attach(outline.specification(sample.blueprint.responses, lambda: _tally(sample)), sample)
 
     def fit(
         self,
@@ -216,7 +218,8 @@ class CountModel(PredictingModel):
         cov_kwds : dict, optional
             For clusters, ``{"groups": column name or array}``.
         n_jobs : int, optional
-            The number of threads; by default one per core. It does not change the result.
+            The number of threads; by default one per core. It does not change the result. On a Dask DataFrame,
+            Dask's scheduler decides instead.
         disp : bool
             Whether to print a line about the outcome.
         **options
@@ -239,7 +242,11 @@ class CountModel(PredictingModel):
         with serial_blas():
             found = maximize(problem, chosen, start)
             optimum = found.optimum
-            covariance = estimate_covariance(optimum, model._sample, cov_type, cov_kwds)
+            sample = model._require_rows()[0]
+            if isinstance(sample, PartitionedSample):
+                covariance = partitioned_covariance(optimum, sample, cov_type, cov_kwds)
+            else:
+                covariance = estimate_covariance(optimum, sample, cov_type, cov_kwds)
             said = list(remarks(optimum, method))
         for remark in said:
             if remark.warning:
@@ -261,7 +268,10 @@ class CountModel(PredictingModel):
         """The model without the rows whose cluster is missing, and the clusters of the rows that are left."""
         if "groups" not in cov_kwds:
             return self, cov_kwds
-        sample = self._sample
+        sample = self._require_rows()[0]
+        if isinstance(sample, PartitionedSample):
+            known = sample.with_known(cov_kwds["groups"])
+            return self if known is sample else self._on(known), cov_kwds
         groups = sample.groups(cov_kwds["groups"])
         missing = groups < 0
         if not missing.any():
@@ -271,6 +281,12 @@ class CountModel(PredictingModel):
                 f"The cluster is missing in row {sample.index[missing][0]!r}. Fill it in, or use missing='drop'."
             )
         return self._on(sample.without(missing)), cov_kwds | {"groups": groups[~missing]}
+
+
+def _tally(sample: AnySample) -> Mapping[Cell, float]:
+    if isinstance(sample, PartitionedSample):
+        return sample.rows.map(lambda rows: Counter(tally_cells(rows.counts, rows.weights))).total()
+    return tally_cells(sample.rows.counts, sample.rows.weights)
 
 
 def _with_matrices(terms: Terms, matrices: Any, part: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from dataclasses import replace
 from types import SimpleNamespace
@@ -12,13 +13,16 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from countreg._errors import DataError, ModelError
-from countreg.design import Blueprint, Sample
+from countreg.design import Blueprint, PartitionedSample, Sample
 from countreg.estimation.layout import Chunk, Layout
+from countreg.estimation.partitioned import PartitionedStore
 from countreg.estimation.problem import Evaluation, Problem
 from countreg.estimation.store import LocalStore, Store
 from countreg.estimation.threads import serial_blas, worker_count
 from countreg.families.family import Family
 from countreg.families.specification import Specification
+
+AnySample = Sample | PartitionedSample
 
 
 class LikelihoodBase(GenericLikelihoodModel):
@@ -29,7 +33,7 @@ class LikelihoodBase(GenericLikelihoodModel):
     def _describe(self, spec: Specification, blueprint: Blueprint, nobs: int, n_missing: int) -> None:
         """Set all that needs no rows. statsmodels' own constructor assumes one design matrix."""
         self._blueprint, self._layout = blueprint, Layout(Family(spec), blueprint.columns)
-        self._rows: tuple[Sample, Store, Problem] | None = None
+        self._rows: tuple[AnySample, Store, Problem] | None = None
         names = self._layout.names
         self.nobs, self._n_missing, self.nparams = nobs, n_missing, len(names)
         self.k_constant = sum("Intercept" in block.columns for block in self._layout.blocks)
@@ -39,24 +43,28 @@ class LikelihoodBase(GenericLikelihoodModel):
             xnames=list(names), param_names=list(names), cov_names=list(names), ynames=responses
         )
 
-    def _attach(self, spec: Specification, sample: Sample) -> None:
+    def _attach(self, spec: Specification, sample: AnySample) -> None:
         self._describe(spec, sample.blueprint, sample.nobs, sample.n_missing)
         if self.nparams > self.nobs:
             raise DataError(
                 f"The model has more parameters ({self.nparams}) than rows ({self.nobs}). Remove some terms."
             )
-        store = LocalStore(self._layout, sample.rows)
+        store: Store
+        if isinstance(sample, PartitionedSample):
+            store = PartitionedStore(self._layout, sample.rows)
+        else:
+            store = LocalStore(self._layout, sample.rows)
         with serial_blas():
             self._rows = sample, store, Problem.of(store, sample.nobs, worker_count(None))
 
-    def _on(self, sample: Sample, spec: Specification | None = None) -> Any:
+    def _on(self, sample: AnySample, spec: Specification | None = None) -> Any:
         """A model of this class on another sample, or with another family that needs no further matrices."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
         other._attach(spec or self._layout.family.spec, sample)
         return other
 
-    def _require_rows(self) -> tuple[Sample, Store, Problem]:
+    def _require_rows(self) -> tuple[AnySample, Store, Problem]:
         if self._rows is None:
             raise ModelError(
                 "This needs the rows that the model was fitted to, and a saved or stripped result has none."
@@ -65,7 +73,14 @@ class LikelihoodBase(GenericLikelihoodModel):
 
     @property
     def _sample(self) -> Sample:
-        return self._require_rows()[0]
+        """The rows in this process's memory, which all that has a value per row goes through."""
+        sample = self._require_rows()[0]
+        if isinstance(sample, PartitionedSample):
+            raise ModelError(
+                f"{_entry_point()} is not offered on the rows of a Dask DataFrame, because it needs them in memory. "
+                "predict(frame) is lazy; for the rest, use a pandas frame such as frame.sample(frac=0.01).compute()."
+            )
+        return sample
 
     @property
     def _store(self) -> Store:
@@ -146,3 +161,16 @@ class LikelihoodBase(GenericLikelihoodModel):
     def information(self, params: Any) -> np.ndarray:
         """The expected (Fisher) information."""
         return -self._evaluate(params, expected=True).hessian
+
+
+def _entry_point() -> str:
+    """The name of the function of this package that the user's code called."""
+    name, frame = "", inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("countreg."):
+            name = frame.f_code.co_name
+        elif module != "functools":  # a cached property passes through there
+            break
+        frame = frame.f_back
+    return name

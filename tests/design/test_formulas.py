@@ -12,6 +12,7 @@ from support.frames import make_frame, matrix_of, sample_of
 
 from countreg._errors import DataError, FormulaError, ModelError
 from countreg.design import Blueprint, distinct, response_names
+from countreg.design.chunks import Chunks
 from countreg.design.learning import learn
 from countreg.design.selection import select
 from countreg.design.source import Source
@@ -208,7 +209,7 @@ def test_learning_over_chunks_equals_learning_at_once():
     spec = specify(formula, Source(data.iloc[:0]), {}, weights=[], **options)
     chunks = [select(Source(data.iloc[start : start + 25]), spec.columns())[0] for start in range(0, 120, 25)]
     assert_allclose(
-        matrix_of(Blueprint(learn(spec, chunks)).build(data)), matrix_of(sample_of(formula, data)), atol=1e-12
+        matrix_of(Blueprint(learn(spec, Chunks(chunks))).build(data)), matrix_of(sample_of(formula, data)), atol=1e-12
     )
 
 

@@ -1,0 +1,157 @@
+"""From formulas and a Dask DataFrame to rows that stay on the workers."""
+
+from __future__ import annotations
+
+import operator
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import patsy
+
+from countreg._errors import DataError, DataWarning, ModelError
+from countreg.design.blueprint import Blueprint
+from countreg.design.collapse import collapse
+from countreg.design.fitting import check_responses, differences
+from countreg.design.formula import response_names
+from countreg.design.learning import learn
+from countreg.design.rows import Rows
+from countreg.design.sample import Sample
+from countreg.design.selection import offset_columns, select
+from countreg.design.source import Source
+from countreg.design.specification import Specification, specify
+from countreg.design.table import Table
+
+if TYPE_CHECKING:
+    from countreg.design.partitions import Partitions
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Which rows and columns of each partition are used."""
+
+    columns: tuple[str, ...]
+    weights: str | None
+    freq_weights: str | None
+    missing: str
+
+    def __call__(self, partition: pd.DataFrame) -> tuple[Table, int, list[str]]:
+        """The complete rows, how many were dropped, and the warnings that a worker has no way to show."""
+        said: list[str] = []
+        options: dict[str, Any] = {"weights": self.weights, "freq_weights": self.freq_weights, "missing": self.missing}
+        return *select(Source(partition), self.columns, warn=said.append, **options), said
+
+    def over(self, frame: Any) -> Partitions[tuple[Table, int, list[str]]]:
+        from countreg.design.partitions import Partitions
+
+        source = Source(frame._meta)
+        names = [name for name in dict.fromkeys([*self.columns, self.weights, self.freq_weights]) if name is not None]
+        for name in names:
+            source.raw(name)  # refuses a column that is absent
+        return Partitions.of(frame[[source.names[name] for name in names]]).map(self)
+
+
+class PartitionedSample:
+    """What `Sample` is to a frame in memory. Nothing that has a value per row comes to this process.
+
+    Attributes
+    ----------
+    blueprint : Blueprint
+    rows : Partitions of Rows
+        Those that have any, each with its equal rows collapsed.
+    nobs, n_missing : int
+    """
+
+    def __init__(self, spec: Specification, frame: Any, reading: Reading) -> None:
+        self._spec, self._frame, self.reading = spec, frame, reading
+        selected = reading.over(frame).kept()
+        sizes, dropped, said = zip(*selected.map(_census), strict=True)
+        self.nobs, self.n_missing = sum(sizes), sum(dropped)
+        for message in [message for messages in said for message in messages][:1]:
+            warnings.warn(message, DataWarning, stacklevel=4)
+        if not self.nobs:
+            raise DataError(
+                f"No rows are left: {self.n_missing} have missing values, and any others have a weight of zero."
+            )
+        self._occupied = sizes
+        tables = selected.where(sizes).map(operator.itemgetter(0))
+        self.blueprint = Blueprint(learn(spec, tables))
+        self.rows = tables.map(partial(_rows_of, self.blueprint)).kept()
+        check_responses(self.blueprint.responses, self.rows.map(lambda rows: differences(rows.counts)).total())
+
+    def tables(self, *more: str) -> Partitions[Table]:
+        """The rows read again from the frame, with further columns that are complete."""
+        return self._reading_with(*more).over(self._frame).where(self._occupied).map(operator.itemgetter(0))
+
+    def with_known(self, groups: Any) -> PartitionedSample:
+        """This sample, or if a column is missing in some of its rows, the one learned again without those."""
+        _require_name(groups, "groups")
+        if self.tables(groups).map(_nobs).total() == self.nobs:
+            return self
+        return PartitionedSample(self._spec, self._frame, self._reading_with(groups))
+
+    def _reading_with(self, *more: str) -> Reading:
+        return replace(self.reading, columns=(*self.reading.columns, *more))
+
+
+def sample_of(blueprint: Blueprint, table: Table) -> Sample:
+    """One partition's sample."""
+    return Sample(blueprint, Source({}), table, collapse(table), 0)
+
+
+def _rows_of(blueprint: Blueprint, table: Table) -> Rows:
+    return sample_of(blueprint, table).rows
+
+
+def _nobs(table: Table) -> int:
+    return len(table) if table.freq_weights is None else int(table.freq_weights.sum())
+
+
+def _census(selected: tuple[Table, int, list[str]]) -> tuple[int, int, list[str]]:
+    table, dropped, said = selected
+    return _nobs(table), dropped, said
+
+
+def _require_name(given: Any, argument: str) -> None:
+    if not isinstance(given, str | None):
+        raise ModelError(f"With a Dask DataFrame, {argument} must be a column's name. Add it to the frame with assign.")
+
+
+def from_partitions(
+    formula: str | Sequence[str],
+    data: Any,
+    *,
+    parts: Mapping[str, str],
+    shared: str | None,
+    common_intercept: bool,
+    weights: Any,
+    freq_weights: Any,
+    exposure: Any,
+    offset: Any,
+    subset: Any,
+    missing: str,
+    env: patsy.EvalEnvironment,
+) -> PartitionedSample:
+    """`from_formula` for a Dask DataFrame."""
+    if subset is not None:
+        raise ModelError("subset is not offered on a Dask DataFrame. Filter the frame first, as with its query method.")
+    for argument, given in (("weights", weights), ("freq_weights", freq_weights), ("exposure", exposure)):
+        _require_name(given, argument)
+    for given in offset if isinstance(offset, list | tuple) else [offset]:
+        _require_name(given, "offset")
+    source = Source(data._meta)
+    spec = specify(
+        formula,
+        source,
+        env.namespace,
+        parts=parts,
+        shared=shared,
+        common_intercept=common_intercept,
+        exposure=exposure,
+        offsets=offset_columns(source, offset, len(response_names(formula))),
+        weights=[name for name in (weights, freq_weights) if name is not None],
+    )
+    return PartitionedSample(spec, data, Reading(tuple(spec.columns()), weights, freq_weights, missing))

@@ -1,0 +1,93 @@
+"""The sandwich covariances of a fit to a Dask DataFrame.
+
+They need each row's own weight or cluster, which the collapsed rows have lost, so they read the frame once more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from countreg._errors import DataError
+from countreg.design import Blueprint, Rows, Sample
+from countreg.design.partitioned import PartitionedSample, sample_of
+from countreg.design.table import Table
+from countreg.estimation.layout import Chunk, Layout
+from countreg.estimation.optimum import Optimum
+from countreg.estimation.partitioned import PartitionedStore, Transform, local_total
+from countreg.inference.covariance import Covariance, _kind, _residual_df, estimate_covariance, sandwich_root
+from countreg.inference.scores import cluster_membership, cluster_scores, outer_products
+
+_MOST_BUCKETS = 64
+
+
+def partitioned_covariance(
+    optimum: Optimum, sample: PartitionedSample, cov_type: str, cov_kwds: Mapping[str, Any]
+) -> Covariance:
+    """`estimate_covariance` where ``cov_kwds["groups"]`` names a column without gaps."""
+    kind, problem = _kind(cov_type), optimum.problem
+    if kind not in ("HC0", "HC1", "cluster"):
+        return estimate_covariance(optimum, cast(Sample, sample), kind, {})  # these are sums over the store alone
+    store, x = cast(PartitionedStore, problem.store), optimum.climb.x
+    scores = _Scores(sample.blueprint, store.layout, store.transforms, x)
+    if kind == "cluster":
+        buckets = min(len(store.rows), _MOST_BUCKETS)
+        pieces = sample.tables(cov_kwds["groups"]).map(partial(scores.by_cluster, cov_kwds["groups"], buckets))
+        sums = pieces.regrouped(buckets, _between_clusters).total()
+        meat, clusters = sums[:-1].reshape(len(x), -1), int(sums[-1])
+        if clusters < 2:
+            raise DataError("All the rows are in one cluster; cov_type='cluster' needs at least two.")
+        if cov_kwds.get("use_correction", True):
+            meat = meat * clusters / (clusters - 1) * (problem.nobs - 1) / _residual_df(optimum, kind)
+        against = f"correlation within {clusters} clusters"
+    else:
+        weighted = sample.reading.weights is not None
+        meat = sample.tables().map(scores.squared).total() if weighted else store.total(outer_products, x)
+        if kind == "HC1":
+            meat = meat * problem.nobs / _residual_df(optimum, kind)
+        against = f"a wrong distribution ({kind})"
+    root = problem.to_params(sandwich_root(optimum.inverse_root(), meat))
+    return Covariance(root, optimum.limits, kind, f"Standard errors are robust to {against}.")
+
+
+class _Scores:
+    """A partition's scores at ``x``, in the solver's coordinates."""
+
+    def __init__(self, blueprint: Blueprint, layout: Layout, transforms: Sequence[Transform], x: np.ndarray) -> None:
+        self._blueprint, self._layout, self._transforms, self._x = blueprint, layout, transforms, x
+
+    def _rows(self, sample: Sample) -> Rows:
+        return reduce(lambda rows, transform: transform(rows), self._transforms, sample.rows)
+
+    def squared(self, table: Table) -> np.ndarray:
+        """Σ s s' over the rows, whose scores s have their weights."""
+        sample = sample_of(self._blueprint, replace(table, weights=np.square(cast(np.ndarray, table.weights))))
+        return local_total(self._layout, outer_products, [self._x], self._rows(sample))
+
+    def by_cluster(self, groups: str, buckets: int, table: Table) -> list[tuple[np.ndarray, Any]]:
+        """The clusters' labels and scores, dealt into buckets so that a label goes to the same one from anywhere."""
+        sample = sample_of(self._blueprint, table)
+        codes, uniques = pd.factorize(table.columns[groups])
+        labels = pd.Index(np.asarray(uniques)).infer_objects().to_numpy()
+        scores = cluster_scores(Chunk(self._layout, self._rows(sample)), self._x, cluster_membership(sample, codes))
+        # Whole numbers are floats in a partition that had gaps, and adding zero turns -0.0 into 0.0.
+        bucket = pd.util.hash_array(labels + 0.0 if labels.dtype.kind in "biuf" else labels) % buckets
+        return [(labels[chosen], scores[chosen]) for chosen in (np.flatnonzero(bucket == i) for i in range(buckets))]
+
+
+def _between_clusters(pieces: list[tuple[np.ndarray, Any]]) -> np.ndarray:
+    """Σ s s' over one bucket's clusters, followed by their number."""
+    labels, scores = zip(*pieces, strict=True)
+    codes, clusters = pd.factorize(np.concatenate(labels))
+    pooling = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), (len(clusters), len(codes)))
+    if any(map(sparse.issparse, scores)):
+        totals = pooling @ sparse.vstack([sparse.csr_array(each) for each in scores], format="csr")
+        return np.append((totals.T @ totals).toarray(), len(clusters))
+    totals = pooling @ np.vstack(scores)
+    return np.append(totals.T @ totals, len(clusters))

@@ -1,0 +1,62 @@
+"""Fits on a cluster of two worker processes, bound to the loopback interface."""
+
+import pytest
+from distributed import Client, LocalCluster
+from support.partitions import assert_same_fit, make_claims, partitioned
+
+import countreg as cr
+from countreg.estimation.partitioned import PartitionedStore
+
+CLAIMS = make_claims()
+FORMULA = "y1 + y2 ~ standardize(x) + bs(z, df=4) + g"
+OPTIONS = {"jmax": 0, "exposure": "years", "weights": "w"}
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",  # of the health checks, which would otherwise take a fixed public port
+        scheduler_kwargs={"dashboard": False},
+        local_directory=str(tmp_path_factory.mktemp("workers")),
+    )
+    with cluster, Client(cluster) as connected:
+        yield connected
+
+
+def holders(client, model):
+    """The workers that hold any of a model's designs."""
+    keys = {task.key for task in model._store.rows._tasks}
+    return {worker for key, workers in client.who_has().items() if key in keys for worker in workers}
+
+
+@pytest.mark.parametrize("fit", [{}, {"cov_type": "HC1"}, CLUSTERED])
+def test_equals_the_fit_in_memory_with_empty_partitions_and_a_level_in_one(client, fit):
+    model = cr.DIBP.from_formula(FORMULA, partitioned(CLAIMS), **OPTIONS)
+    assert "y1:g[T.b]" in model.data.xnames
+    assert holders(client, model)
+    assert_same_fit(model.fit(**fit), cr.DIBP.from_formula(FORMULA, CLAIMS, **OPTIONS).fit(**fit))
+
+
+def test_a_worker_is_lost_in_the_middle_of_a_fit(client, monkeypatch):
+    expected = cr.DIBP.from_formula(FORMULA, CLAIMS, **OPTIONS).fit(**CLUSTERED)
+    model = cr.DIBP.from_formula(FORMULA, partitioned(CLAIMS), **OPTIONS)
+    lost = min(holders(client, model))
+    nanny = next(nanny for nanny in client.cluster.workers.values() if nanny.worker_address == lost)
+    total, passes = PartitionedStore.total, []
+
+    def losing_total(*args, **options):
+        passes.append(args)
+        if len(passes) == 3:
+            nanny.process.process._process.kill()
+        return total(*args, **options)
+
+    monkeypatch.setattr(PartitionedStore, "total", losing_total)
+    found = model.fit(expected.params + 0.2, **CLUSTERED)
+    assert len(passes) > 3
+    assert lost not in client.nthreads()
+    assert_same_fit(found, expected)
