@@ -1,7 +1,7 @@
 import pytest
+from support.simulated import paired_counts
 
 import countreg as cr
-from support.simulated import paired_counts
 
 COVARIATES = ["huseduc", "educ", "expersq"]
 

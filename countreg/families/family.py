@@ -118,7 +118,7 @@ class Family:
         return counts
 
     def natural(self, eta: np.ndarray) -> dict[str, Natural]:
-        """Each row's natural parameters, by their names in the model's paper. Responses count from 1; 0 is the shock."""
+        """Each row's natural parameters, named as in the model's paper. Responses count from 1; 0 is the shock."""
         regular = self.regular(eta)
         parts = self.joint.all_components
         labels = [str(j + 1) if self.responses > 1 else "" for j in range(self.responses)] + ["0"]

@@ -141,7 +141,8 @@ class Coupled(Joint):
         result = np.empty(len(order))
         for rows in np.array_split(order, min(len(order), 1 + reach.sum() // self._CELLS_AT_ONCE) or 1):
             some = distinct[:, rows]
-            below = [self.components[k].cdf_table(some, size) for k, size in zip((i, j), reach[rows].max(0, initial=1))]
+            sizes = reach[rows].max(axis=0, initial=1)
+            below = [self.components[k].cdf_table(some, size) for k, size in zip((i, j), sizes, strict=True)]
             result[rows] = self.copula.covariance(some[self.slots], i, j, *below)
         return result[inverse.ravel()]
 

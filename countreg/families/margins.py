@@ -80,7 +80,7 @@ class NegBin1(Margin):
 
 
 class GenPoisson(Margin):
-    """Variance μ (1 + αμ)²."""
+    """Variance μ (1 + αμ)². For α < 0 the pmf is renormalised on its finite support, so μ is only nearly the mean."""
 
     name, kernel_type = "genpoisson", genpoisson.GenPoisson
     dispersion_link, poisson_at = "α", 0.0

@@ -10,7 +10,7 @@ from countreg._errors import ModelError
 from countreg._limits import MAX_PREDICTORS, MAX_RESPONSES
 from countreg.families import excess
 from countreg.families.component import Component
-from countreg.families.copulas import copula
+from countreg.families.copulas import COPULAS, copula
 from countreg.families.factors import FACTORS
 from countreg.families.joints import Coupled, Joint, Shock
 from countreg.families.margins import MARGINS, Margin
@@ -18,7 +18,6 @@ from countreg.families.parameters import LOG_LIMITS, Predictor
 
 Zeros = Literal["none", "inside", "separate"]
 
-COPULAS = ("gaussian", "frank", "clayton", "gumbel")
 JOINTS = ("shock", *FACTORS, *COPULAS)
 DIAGONALS = ("discrete", "poisson", "geometric")
 MAX_SEPARATE_ZEROS = 12  # a row of zeros is a sum over all their subsets
@@ -155,17 +154,26 @@ def _excess(spec: Specification, slot: int) -> excess.Excess:
     return excess.Points(slot, spec.points) if spec.points else excess.Excess(slot, size)
 
 
+def require_few_responses(size: int) -> None:
+    if size > MAX_RESPONSES:
+        raise ModelError(f"A model takes at most {MAX_RESPONSES} responses, not {size}. Each needs a column.")
+
+
 def _refuse_meaningless(spec: Specification) -> None:
     size = len(spec.responses)
+    require_few_responses(size)
     margins = {*spec.margins, *([spec.shock_margin] if spec.joint == "shock" else [])}
-    reserved = [name for name in spec.responses if name in _RESERVED_NAMES or (name, spec.joint) == ("shock", "shock")]
+    taken = (*_RESERVED_NAMES, "shock") if spec.joint == "shock" else _RESERVED_NAMES
+    reserved = ", ".join(repr(name) for name in spec.responses if name in taken)
     refusals = [
-        (size > MAX_RESPONSES, f"A model takes at most {MAX_RESPONSES} responses, not {size}."),
         (
             len(spec.points) + spec.jmax > MAX_PREDICTORS - 4 * size - 16,
             f"At most {MAX_PREDICTORS - 4 * size - 16} cells can be inflated; give fewer points or a smaller jmax.",
         ),
-        (reserved, f"A response cannot be called {reserved[:1]}: that names a part of the model. Rename the column."),
+        (
+            reserved,
+            f"A response cannot be called {reserved}: that names a part of the model. Rename the column.",
+        ),
         (size == 1 and spec.joint, f"joint={spec.joint!r} has no meaning for one response."),
         (size > 2 and spec.joint in FACTORS, f"joint={spec.joint!r} ties two responses, not {size}."),
         (size == 1 and spec.diagonal, "excess='diagonal' has no meaning for one response."),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,15 @@ from countreg.design import distinct
 from countreg.families.excess import Cell, point_part
 from countreg.families.margins import MARGINS, ZERO_INFLATED
 from countreg.families.parameters import CONSTANT_PART
-from countreg.families.specification import DIAGONALS, JOINTS, Specification, Zeros, dispersion_part, zero_part
+from countreg.families.specification import (
+    DIAGONALS,
+    JOINTS,
+    Specification,
+    Zeros,
+    dispersion_part,
+    require_few_responses,
+    zero_part,
+)
 
 CONSTANT = "~ 1"
 Points = int | Sequence[Sequence[int] | int]
@@ -44,6 +52,7 @@ def one_of(value: Any, allowed: Collection[Any], option: str) -> None:
 
 def zero_one_points(responses: int) -> list[Cell]:
     """Zero, each unit vector, and all ones."""
+    require_few_responses(responses)
     units = [tuple(int(i == j) for i in range(responses)) for j in range(responses)]
     return list(dict.fromkeys([(0,) * responses, *units, (1,) * responses]))
 
@@ -82,12 +91,7 @@ class Outline:
     def __init__(self, choices: Choices, responses: int, dependence: Any, dispersion: Any, inflation: Any) -> None:
         self.choices, self.responses = choices, responses
         self.parts: dict[str, Any] = {}
-        names = _each(
-            choices.margins if isinstance(choices.margins, str) else list(choices.margins),
-            responses,
-            "margins",
-            "responses",
-        )
+        names = _each(choices.margins, responses, "margins", "responses")
         for name in names:
             one_of(name, [*MARGINS, *ZERO_INFLATED], "margins")
         one_of(choices.joint, [*JOINTS, None], "joint")
@@ -95,6 +99,8 @@ class Outline:
         one_of(choices.correlation, ["exchangeable", "ar1", "unstructured"], "correlation")
         if choices.correlation != "exchangeable" and choices.joint != "gaussian" and responses > 1:
             raise ModelError(f"correlation={choices.correlation!r} has no meaning without the Gaussian copula.")
+        if not isinstance(choices.common_dispersion, (bool, np.bool_)):
+            raise ModelError(f"common_dispersion must be True or False, not {choices.common_dispersion!r}.")
         self.joint = choices.joint if dependence is not None else None
         if isinstance(dependence, (list, tuple)):
             raise ModelError("dependence takes one right-hand side, not a list.")
@@ -184,16 +190,13 @@ class Outline:
             )
         cells: list[Cell | int] = []
         for point in given:
-            values = np.ravel(point)
+            values = np.array(point, dtype=object).ravel()
             if len(values) != self.responses:
                 raise ModelError(
                     f"The point {point!r} has length {len(values)}; each needs a count for all {self.responses} "
                     f"responses, as in {[(0,) * self.responses]}."
                 )
-            if (
-                values.dtype.kind not in "iuf"
-                or not ((values >= 0) & (values <= MAX_COUNT) & (values == np.floor(values))).all()
-            ):
+            if not all(isinstance(y, Real) and 0 <= float(y) <= MAX_COUNT and y % 1 == 0 for y in values):
                 raise ModelError(f"The point {point!r} must consist of counts: whole numbers from 0 up.")
             cells.append(tuple(map(int, values)))
             if cells[-1] in cells[:-1]:
@@ -203,6 +206,8 @@ class Outline:
     def specification(self, responses: tuple[str, ...], tally: Callable[[], Mapping[Cell, float]]) -> Specification:
         """The family, given the responses' names and a way to total the weight in each cell."""
         points = self._resolve_points(tally()) if self.points else ()
+        is_mixture = points or self.diagonal or set(self.zeros) != {"none"}
+        means_differ = is_mixture or self.joint == "shock" or not all(MARGINS[m].location_is_mean for m in self.margins)
         return Specification(
             responses,
             tuple(self.margins),
@@ -214,7 +219,7 @@ class Outline:
             points,
             self.diagonal,
             int(self.choices.jmax) if self.diagonal == "discrete" else 0,
-            self.choices.mean == "overall" and bool(points or self.diagonal or set(self.zeros) != {"none"}),
+            self.choices.mean == "overall" and bool(means_differ),
             dict(self.choices.notation),
         )
 
@@ -230,7 +235,7 @@ class Outline:
                     f"The inflation point {cell} never occurs in the data, so its probability will be zero. "
                     "Leave it out of points=.",
                     DataWarning,
-                    stacklevel=4,
+                    stacklevel=5,
                 )
         return cells
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from countreg._errors import ModelError
-from countreg.families.specification import COPULAS
+from countreg.families.copulas import COPULAS
 from countreg.models.base import CountModel
 from countreg.models.choices import Choices, Points, excess_of_zeros, joint_of, one_of
 
@@ -62,11 +62,15 @@ class JointCountModel(CountModel):
                 raise ModelError(f"zeros={zeros!r} contradicts the excess or the points; give one of them.")
             excess = excess_of_zeros(zeros)
         if points is not None:
+            if isinstance(points, str):
+                raise ModelError(f"points must be a list of cells or a number; did you mean excess={points!r}?")
             if kind not in (None, "zero-one"):
                 raise ModelError(f"points has no meaning with excess={kind!r}; give one of them.")
             excess = points
         if (diagonal is not None or jmax is not None) and kind != "diagonal":
             raise ModelError("diagonal and jmax have no meaning without excess='diagonal'.")
+        if jmax is not None and diagonal in ("poisson", "geometric"):
+            raise ModelError(f"jmax has no meaning with diagonal={diagonal!r}, which has no largest count.")
         return Choices(
             margins,
             copula or (joint_of("gaussian", responses) if joint == "auto" else joint),

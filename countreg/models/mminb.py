@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from countreg.families.specification import COPULAS
+from countreg.families.copulas import COPULAS
 from countreg.models.base import CountModel
 from countreg.models.choices import Choices, Points, joint_of, one_of
 

@@ -48,9 +48,13 @@ def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
         return
     separated = _separated(optimum)
     if separated.any():
+        terms = [layout.names[i] for i in np.flatnonzero(separated)]
+        # When a reference level runs off, it takes the intercept and all the other levels with it.
+        reference = any(term.endswith(":Intercept") for term in terms) and any("[T." in term for term in terms)
+        remedy = "Look at the reference level, and merge or drop it" if reference else "Merge or drop those levels"
         yield Remark(
-            f"There is no finite estimate of {named(separated)}: the term separates rows whose counts are all zero, or "
-            "all inflated, from the rest. Merge or drop those levels. The other estimates stand.",
+            f"There is no finite estimate of {listed(terms)}: the term separates rows whose counts are all zero, or "
+            f"all inflated, from the rest. {remedy}. The other estimates stand.",
             FitWarning,
         )
     if limits.pinned.any():

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-
 from support.battery import CASES, NEAR_A_CONSTRAINT, SIGNED
 from support.differences import differences
 from support.plain import sarmanov

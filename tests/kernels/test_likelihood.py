@@ -5,6 +5,8 @@ from itertools import product
 import mpmath as mp
 import numpy as np
 import pytest
+from support.battery import EXCESSES, Case
+from support.plain_margins import poisson
 
 from countreg._kernels.excess import DiscreteDiagonal, Excess, Points
 from countreg._kernels.joints.base import Joint
@@ -12,8 +14,6 @@ from countreg._kernels.joints.factor import Sarmanov
 from countreg._kernels.joints.shock import PoissonShock, Shock
 from countreg._kernels.likelihood import Likelihood
 from countreg._kernels.margins.poisson import Poisson
-from support.battery import EXCESSES, Case
-from support.plain_margins import poisson
 
 RATES = [
     *[(1e-12,) * 3, (1e4,) * 3, (1e-12, 1e-12, 1e4), (1e4, 1e4, 1e-12), (1e4, 1e-12, 1.0)],

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from support.plain import Plain
 
 import countreg as cr
-from support.plain import Plain
 
 # Each with an ordinary value of its dispersion or dependence predictor.
 MARGINS = {

@@ -5,7 +5,6 @@ from functools import reduce
 import mpmath as mp
 import numpy as np
 from scipy import special, stats
-
 from support import plain_copulas
 from support.plain_margins import LOG_PMF
 
