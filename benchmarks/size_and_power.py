@@ -1,15 +1,14 @@
 """Simulate the papers' likelihood ratio tests: their size and the coverage of Wald intervals, or their power.
 
 python benchmarks/size_and_power.py            # 2,000 replicates under each null
-python benchmarks/size_and_power.py --power    # 500 under each alternative of the ZOIP and ZIGP papers
+python benchmarks/size_and_power.py --power    # 400 under each alternative of the ZOIP and ZIGP papers
 """
 
 import argparse
 import math
 import warnings
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from operator import methodcaller
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,9 @@ import countreg as cr
 LEVEL = 0.05
 ZERO = -60.0  # the log of a rate or a weight that is zero
 GRID = np.indices((90, 90)).reshape(2, -1).T
-INDEPENDENCE, DISPERSION, INFLATION = map(methodcaller, ("test_independence", "test_dispersion", "test_inflation"))
+# The options that turn a model into its null.
+INDEPENDENCE, DISPERSION, INFLATION = {"dependence": None}, {"dispersion": None}, {"inflation": None}
+ONES = {"points": [(0, 0), (1, 0), (0, 1)]}
 
 
 @dataclass
@@ -31,12 +32,21 @@ class Truth:
     params: list[float]
     options: dict = field(default_factory=dict)
 
-    def fits(self, rows: int, replicates: int, rng: np.random.Generator) -> Iterator[cr.CountResults]:
+    def tables(self, rows: int, replicates: int, seed: int) -> np.ndarray:
+        """For each replicate, how often each cell of the grid occurs."""
         pmf = np.exp(self.model(GRID, **self.options).loglikeobs(self.params))
         assert abs(pmf.sum() - 1) < 1e-8
-        for _ in range(replicates):
-            times = rng.multinomial(rows, pmf / pmf.sum())
-            yield self.model(GRID[times > 0], freq_weights=times[times > 0], **self.options).fit(n_jobs=1)
+        return np.random.default_rng(seed).multinomial(rows, pmf / pmf.sum(), replicates)
+
+    def fit(self, table: np.ndarray, own_starts: bool, **changes: object) -> cr.CountResults:
+        model = self.model(GRID[table > 0], freq_weights=table[table > 0], **self.options | changes)
+        start = None if own_starts else self.start[model.data.xnames]
+        return model.fit(start, n_jobs=1)
+
+    @cached_property
+    def start(self) -> pd.Series:
+        """The truth, with 0.02 for zero."""
+        return pd.Series(self.params, self.model(GRID, **self.options).data.xnames).replace(ZERO, math.log(0.02))
 
 
 def log(value: float) -> float:
@@ -61,12 +71,8 @@ def bcmp(shock: float, nu: float) -> Truth:
     return Truth(cr.BivariateCMP, [log(0.52), log(0.68), log(shock), log(nu)])
 
 
-def ones_point(res: cr.CountResults) -> object:
-    return res.test_inflation((1, 1))
-
-
-NULLS: dict[str, tuple[Truth, Callable]] = {
-    "ZOIP, φ3 = 0": (zoip(0, 2), ones_point),
+NULLS = {
+    "ZOIP, φ3 = 0": (zoip(0, 2), ONES),
     "ZOIP, λ0 = 0": (zoip(0.1, 0), INDEPENDENCE),
     "ZIGP I, φ = 0": (zigp([0], 2), INFLATION),
     "ZIGP I, λ = 0": (zigp([0.2], 0), INDEPENDENCE),
@@ -82,7 +88,7 @@ NULLS: dict[str, tuple[Truth, Callable]] = {
 }
 # The value under the alternative, and the power that the paper prints for n = 500.
 ALTERNATIVES = [
-    ("ZOIP, φ3", lambda value: zoip(value, 2), ones_point, {0.01: 0.892, 0.05: 1.0, 0.1: 1.0}),
+    ("ZOIP, φ3", lambda value: zoip(value, 2), ONES, {0.01: 0.892, 0.05: 1.0, 0.1: 1.0}),
     ("ZOIP, λ0", lambda value: zoip(0.1, value), INDEPENDENCE, {1: 0.892, 3: 1.0, 5: 1.0}),
     ("ZIGP I, φ", lambda value: zigp([value], 2), INFLATION, {0.01: 0.064, 0.05: 0.194}),
     ("ZIGP I, λ", lambda value: zigp([0.2], value), INDEPENDENCE, {-1: 0.352, 1: 0.346, 2: 0.932}),
@@ -90,11 +96,13 @@ ALTERNATIVES = [
 ]
 
 
-def simulate(truth: Truth, test: Callable, rows: int, replicates: int, seed: int) -> tuple[pd.DataFrame, pd.Series]:
+def simulate(truth: Truth, null: dict, seed: int, settings: argparse.Namespace) -> tuple[pd.DataFrame, pd.Series]:
     """Each replicate's verdicts, and the coverage of each interior coefficient where it has an interval."""
     verdicts, covered = [], []
-    for res in truth.fits(rows, replicates, np.random.default_rng(seed)):
-        found, (low, high) = test(res), res.conf_int(LEVEL).to_numpy().T
+    for table in truth.tables(settings.rows, settings.replicates, seed):
+        res = truth.fit(table, settings.own_starts)
+        found = cr.lrtest(truth.fit(table, settings.own_starts, **null), res)
+        low, high = res.conf_int(LEVEL).to_numpy().T
         naive = stats.chi2.sf(found.statistic, found.df)
         verdicts.append((found.pvalue <= LEVEL, naive <= LEVEL, not res.converged))
         covered.append(np.where(np.isnan(low), np.nan, (low <= truth.params) & (truth.params <= high)))
@@ -111,20 +119,20 @@ def head(*titles: str) -> None:
     show(*["---"] * len(titles))
 
 
-def size(rows: int, replicates: int, only: str) -> None:
+def size(settings: argparse.Namespace) -> None:
     head("Null", "Size", "Size by the naive χ²", "Lowest coverage", "Highest coverage", "Not converged")
-    for seed, (name, (truth, test)) in enumerate(NULLS.items()):
-        if only in name:
-            verdicts, coverage = simulate(truth, test, rows, replicates, seed)
+    for seed, (name, (truth, null)) in enumerate(NULLS.items()):
+        if settings.only in name:
+            verdicts, coverage = simulate(truth, null, seed, settings)
             ends = [f"{coverage[at]:.1%} `{at}`" for at in (coverage.idxmin(), coverage.idxmax())]
             show(name, f"{verdicts.ours.mean():.2%}", f"{verdicts.naive.mean():.2%}", *ends, verdicts.failed.sum())
 
 
-def power(rows: int, replicates: int, only: str) -> None:
+def power(settings: argparse.Namespace) -> None:
     head("Parameter", "Value", "Power", "Power by the naive χ²", "In the paper, n = 500")
-    for seed, (name, truth_at, test, published) in enumerate(ALTERNATIVES):
-        for value, printed in published.items() if only in name else ():
-            verdicts, _ = simulate(truth_at(value), test, rows, replicates, seed)
+    for seed, (name, truth_at, null, published) in enumerate(ALTERNATIVES):
+        for value, printed in published.items() if settings.only in name else ():
+            verdicts, _ = simulate(truth_at(value), null, seed, settings)
             show(name, value, f"{verdicts.ours.mean():.3f}", f"{verdicts.naive.mean():.3f}", f"{printed:.3f}")
 
 
@@ -134,7 +142,9 @@ if __name__ == "__main__":
     parser.add_argument("--rows", type=int, default=500)
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--only", default="", help="the rows whose name contains this")
+    parser.add_argument("--own-starts", action="store_true", help="the default search: six times slower than the truth")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", cr.DataWarning)  # a rare inflation point is absent from some samples
-    study, replicates = (power, 500) if arguments.power else (size, 2000)
-    study(arguments.rows, arguments.replicates or replicates, arguments.only)
+    study, replicates = (power, 400) if arguments.power else (size, 2000)
+    arguments.replicates = arguments.replicates or replicates
+    study(arguments)

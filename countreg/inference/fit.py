@@ -12,6 +12,7 @@ from countreg._errors import ModelError
 from countreg.design import Sample
 from countreg.design.rows import Rows
 from countreg.estimation.boundary import pull_back
+from countreg.estimation.layout import Chunk
 from countreg.estimation.optimum import Optimum
 from countreg.estimation.problem import Problem
 from countreg.estimation.search import Method, maximize
@@ -49,6 +50,11 @@ class Fit:
     def positions(self) -> np.ndarray:
         """Each kept row's place in ``rows``."""
         return self.sample.expand(np.arange(len(self.rows)))
+
+    def covariate_keys(self) -> np.ndarray:
+        """Numbers for each of ``rows`` that are equal just where the covariates are: random linear predictors."""
+        x = np.random.default_rng(0).standard_normal(len(self.x)) / np.sqrt(self.problem.gram.diagonal())
+        return Chunk(self.problem.layout, self.rows).eta(x)
 
     @cached_property
     def warm_start(self) -> np.ndarray:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from numbers import Integral
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ from countreg.inference.resampling import Parametric, Replicates, Seed
 if TYPE_CHECKING:
     from countreg.results.core import CoreResults
 
-Weights = Sequence[float] | Mapping[int, float] | pd.Series
+Weights: TypeAlias = "Sequence[float] | Mapping[int, float] | pd.Series"
 _DEFAULT_NREP = 199
 
 
@@ -58,7 +57,7 @@ class LikelihoodRatioTest:
     distribution: str
     simulated: np.ndarray | None = None
     n_failed: int = 0
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         facts = {
@@ -189,7 +188,7 @@ def compare_nested(
 def _checked(weights: Weights) -> pd.Series:
     by_df = dict(weights.items() if isinstance(weights, (Mapping, pd.Series)) else enumerate(weights))
     values = np.array(list(by_df.values()), dtype=float)
-    if not all(isinstance(df, Integral) and df >= 0 for df in by_df):
+    if not all(isinstance(df, (int, np.integer)) and df >= 0 for df in by_df):
         raise ValueError(f"weights must be keyed by degrees of freedom, whole numbers from 0 up, not {list(by_df)}.")
     if not ((values >= 0).all() and abs(values.sum() - 1) < 1e-6):
         raise ValueError(f"weights must be non-negative and sum to 1, not {values.tolist()}.")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from countreg._errors import FitWarning
+from countreg.design import distinct
 from countreg.estimation.layout import Chunk
 from countreg.estimation.optimum import Optimum
 from countreg.estimation.problem import Problem
@@ -49,7 +50,7 @@ def _boundary_covariance(nesting: Nesting) -> np.ndarray:
     """Up to the parameters' scales, which is all that their logs and their natural values differ in."""
     problem, boundary = nesting.large.problem, nesting.restrictions.boundary
     information = _information_at_null(nesting)
-    tested, signs = [block.start for block in boundary], np.array(list(boundary.values()))
+    tested, signs = np.array([block.start for block in boundary]), np.array(list(boundary.values()))
     others = np.setdiff1d(np.arange(len(information)), tested)
     values, vectors = spectrum(information[np.ix_(others, others)], problem.metric[np.ix_(others, others)])
     estimated = values > flat_threshold(problem.nobs, values[-1])  # the rest stay at their own boundaries
@@ -65,10 +66,12 @@ def _boundary_covariance(nesting: Nesting) -> np.ndarray:
 def _information_at_null(nesting: Nesting) -> np.ndarray:
     """The larger model's expected information, by a sum over the cells or, if they are too many, from draws."""
     problem, rows = nesting.large.problem, nesting.large.rows
+    first, inverse = distinct(list(nesting.large.covariate_keys()))
+    rows = replace(rows.take(first), weights=np.bincount(inverse, rows.weights))
     family, chunk = problem.layout.family, Chunk(problem.layout, rows)
     x = nesting.lift(nesting.small.x, _EXACT_DEPTH)
     if family.valid(chunk.eta(x)).all() and (family.reach(chunk.eta(x), 1e-13) + 1.0).prod(axis=1).sum() < _MOST_CELLS:
-        point = problem.evaluate(x, expected=True)
+        point = problem.on(rows).evaluate(x, expected=True)
         if math.isfinite(point.llf):
             return -point.hessian
     x, rng = nesting.lift(nesting.small.x, _DRAWN_DEPTH), np.random.default_rng(0)
@@ -93,9 +96,10 @@ def _replicate_statistic(nesting: Nesting, draw: Draw) -> float:
     null = first_converged(draw.problem(nesting.small), nesting.small.warm_start, None)
     if null is None:
         return math.nan
-    # The family's own starts, as for the data: a narrower search here would make the p-value too small.
     problem = draw.problem(nesting.large)
-    full = first_converged(problem, None)
+    # A parameter without a role under the null brings several maxima. A narrower search than the data had would make
+    # the p-value too small.
+    full = first_converged(problem, None) if nesting.restrictions.vanishing else None
     if full is None or 2 * (null.llf - full.llf) > TIE * problem.mean_weight:
         full = climb_from_null(nesting, problem, null)
     return math.nan if full is None else 2 * (full.llf - null.llf)

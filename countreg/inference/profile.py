@@ -101,7 +101,10 @@ class Profile:
         outer = side * max(side * inner + step, side * (self._weights @ self._fit.warm_start))
         for taken in range(_MOST_STEPS):
             if self.deviance(outer) > reach**2:
-                return brentq(lambda at: math.sqrt(self.deviance(at)) - reach, inner, outer, xtol=1e-5 * self._spread)
+                end = brentq(lambda at: math.sqrt(self.deviance(at)) - reach, inner, outer, xtol=1e-5 * self._spread)
+                self.deviance(end)
+                # The tether gives a little. To first order the exact end is halfway to where the parameter stayed.
+                return (end + self._weights @ self._solved[end][1]) / 2
             if taken >= _STEPS_BEFORE_DOUBLING and abs(self.deviance(outer) - self.deviance(inner)) < _LEVEL:
                 break
             step = 2 * step if taken >= _STEPS_BEFORE_DOUBLING else min(2 * step, _LONGEST_STEP * self._unit)

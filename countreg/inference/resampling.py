@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -90,7 +89,8 @@ class Parametric:
     def __init__(self, *fits: Fit) -> None:
         fit = fits[0]
         self._family = fit.problem.layout.family
-        self._kept, self._weights, self._sizes = _alike(fit, [key for each in fits for key in _covariate_keys(each)])
+        keys = [key[each.positions] for each in fits for key in each.covariate_keys()]
+        self._kept, self._weights, self._sizes = _alike(fit, keys)
         self._eta = Chunk(fit.problem.layout, fit.rows).eta(fit.x)[:, fit.positions[self._kept]]
         self._table = self._tabulate() if self._sizes.sum() > 4 * len(self._sizes) else None
 
@@ -118,18 +118,11 @@ class Parametric:
         return Draw(self._kept[classes], times * self._weights[classes], np.ascontiguousarray(counts, np.int64))
 
 
-def _covariate_keys(fit: Fit) -> np.ndarray:
-    """Numbers per kept row that are equal just where the covariates are: the predictors at random coefficients."""
-    problem = fit.problem
-    x = np.random.default_rng(0).standard_normal(len(fit.x)) / np.sqrt(problem.gram.diagonal())
-    return Chunk(problem.layout, fit.rows).eta(x)[:, fit.positions]
-
-
 class Replicates:
     """A number of draws, each from a stream of its own, so that no result depends on the threads."""
 
     def __init__(self, resampler: Resampler, nrep: int, seed: Seed, n_jobs: int | None, rows: int) -> None:
-        if not isinstance(nrep, Integral) or nrep < 2:
+        if not isinstance(nrep, (int, np.integer)) or nrep < 2:
             raise ValueError(f"nrep must be a whole number from 2 up, not {nrep!r}.")
         self.nrep, self._resampler = int(nrep), resampler
         self._entropy = int(np.random.default_rng(seed).integers(2**63))

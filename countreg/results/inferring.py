@@ -56,7 +56,7 @@ class InferringResults(ContrastingResults):
         fit, names, ends = self._converged_fit("A profile interval"), self.params.index[positions], []
         with serial_blas(), Progress("Profiling", len(names)) as bar:
             for name, position in zip(names, positions, strict=True):
-                profile = Profile(fit, position)
+                profile = Profile(fit, int(position))
                 ends.append([profile.end(side, alpha) for side in (-1, 1)])
                 for doubt in sorted(profile.doubts):
                     warnings.warn(
