@@ -9,10 +9,12 @@ import numpy as np
 
 from countreg._limits import require_grid
 from countreg.distributions._sums import NEGLIGIBLE, REMEDY, SUMMED_OUT, log_mass, log_sum, probability
-from countreg.families.family import Family
 from countreg.families.copulas import COPULAS
+from countreg.families.family import Family
 
 _LOG_ROUNDING = -40.0  # a smaller log-probability is lost in a sum with one
+_JOINT_TAIL = 1e-12  # found as a difference of probabilities, so it must stay above their rounding
+_SHORT_SUM = 30
 
 
 def log_at_most(family: Family, eta: np.ndarray, cells: np.ndarray, bounded: Sequence[int]) -> np.ndarray:
@@ -32,13 +34,32 @@ def log_at_most(family: Family, eta: np.ndarray, cells: np.ndarray, bounded: Seq
     return np.where((cells == SUMMED_OUT).all(axis=1), 0, result)
 
 
+def cdf_of(family: Family, eta: np.ndarray, responses: Sequence[int], counts: np.ndarray) -> np.ndarray:
+    """The probability that none of some responses exceeds its row's count, which is not negative."""
+    cells = np.full((len(counts), family.responses), SUMMED_OUT)
+    cells[:, responses] = counts[:, None]
+    return probability(log_at_most(family, eta, cells, responses))
+
+
+def reach_of_smaller(family: Family, eta: np.ndarray, pair: Sequence[int]) -> np.ndarray:
+    """A count that two responses hardly ever both exceed. With long tails it lies far below the reach of either."""
+    high = family.reach(eta, NEGLIGIBLE)[:, pair].min(axis=1)
+    low = np.minimum(high, _SHORT_SUM) if _is_copula(family) else high
+    while (rows := np.flatnonzero(low < high)).size:
+        middle, some = (low[rows] + high[rows]) // 2, eta[:, rows]
+        first, second, both = (cdf_of(family, some, chosen, middle) for chosen in (pair[:1], pair[1:], pair))
+        enough = 1 - first - second + both < _JOINT_TAIL
+        high[rows[enough]], low[rows[~enough]] = middle[enough], middle[~enough] + 1
+    return high
+
+
 def outcome_chances(family: Family, eta: np.ndarray, first: int, second: int) -> np.ndarray:
     """P(first > second), P(first = second) and P(first < second), of shape (rows, 3)."""
-    high = family.reach(eta, NEGLIGIBLE)
+    last, reach = reach_of_smaller(family, eta, [first, second]), family.reach(eta, NEGLIGIBLE)
     if not _is_copula(family):
-        require_grid((high[:, [first, second]].astype(float) ** 2).sum() / 2, REMEDY)
+        require_grid((last.astype(float) ** 2).sum(), REMEDY)
 
-    def chance(leader: int, other: int, lead: int, last: np.ndarray) -> np.ndarray:
+    def up_to_last(leader: int, other: int, lead: int) -> np.ndarray:
         def log_term(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
             cells = np.full((len(rows), family.responses), SUMMED_OUT)
             cells[:, [leader, other]] = counts - [0, lead]
@@ -47,13 +68,12 @@ def outcome_chances(family: Family, eta: np.ndarray, first: int, second: int) ->
 
         return probability(log_sum(log_term, np.full((len(last), 1), lead), last[:, None]))
 
-    return np.column_stack(
-        [
-            chance(first, second, 1, high[:, first]),
-            chance(first, second, 0, high[:, [first, second]].min(axis=1)),
-            chance(second, first, 1, high[:, second]),
-        ]
-    )
+    def wins(leader: int, other: int) -> np.ndarray:
+        # A count beyond the last one wins, since the other is then not beyond it.
+        beyond = np.where(reach[:, leader] > last, 1 - cdf_of(family, eta, [leader], last), 0)
+        return np.minimum(up_to_last(leader, other, 1) + beyond, 1)
+
+    return np.column_stack([wins(first, second), up_to_last(first, second, 0), wins(second, first)])
 
 
 def _is_copula(family: Family) -> bool:

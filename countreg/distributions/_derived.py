@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from countreg.distributions._cumulative import log_at_most
-from countreg.distributions._sums import NEGLIGIBLE, SMALLEST_TAIL, SUMMED_OUT, log_mass, log_sum, probability, reach
+from countreg.distributions._cumulative import cdf_of, reach_of_smaller
+from countreg.distributions._sums import NEGLIGIBLE, SMALLEST_TAIL, SUMMED_OUT, log_mass, log_sum, reach
 from countreg.distributions._univariate import CountDistribution
 from countreg.families.family import Family
 
@@ -54,9 +54,7 @@ class Total(Derived):
     def _up_to(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
         if len(self._responses) > 1:
             return super()._up_to(members, values)
-        cells = self._free_cells(len(members))
-        cells[:, self._responses[0]] = np.maximum(values, 0)
-        return probability(log_at_most(self._family, self._eta[:, members], cells, self._responses)) * (values >= 0)
+        return cdf_of(self._family, self._eta[:, members], self._responses, np.maximum(values, 0)) * (values >= 0)
 
     def _terms(self, members: np.ndarray, high: np.ndarray) -> np.ndarray:
         return (np.maximum(high, 0) + 1.0) ** (len(self._responses) - 1) / len(self._responses)
@@ -83,9 +81,10 @@ class Difference(Derived):
     def __init__(self, family: Family, eta: np.ndarray, places: np.ndarray, first: int, second: int) -> None:
         super().__init__(family, eta, places, f"{family.spec.responses[first]} - {family.spec.responses[second]}")
         self._pair = [first, second]
+        self._last = reach_of_smaller(family, eta, self._pair)
 
     def _terms(self, members: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return np.minimum(-self._bulk[0], self._bulk[1])[members] + 1
+        return self._last[members] + 1
 
     def _log_pmf(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
         leads = np.maximum(np.column_stack([values, -values]), 0)
@@ -95,7 +94,7 @@ class Difference(Derived):
             cells[:, self._pair] = smaller + leads[boxes]
             return self._family.log_pmf(cells, self._eta[:, members[boxes]])
 
-        high = self._terms(members, values)[:, None] - 1
+        high = self._last[members, None]
         return log_sum(log_term, np.zeros_like(high), high)
 
     def _ends(self, members: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from countreg._errors import ModelError
+from countreg._limits import require_grid
 from countreg.distributions._batch import Batch, as_numbers, floor_counts, whole_number
 from countreg.distributions._cumulative import log_at_most, outcome_chances
 from countreg.distributions._derived import Conditional, Difference, Total
@@ -155,6 +157,7 @@ class JointDistribution(Batch):
             raise ValueError(
                 f"max_count has {len(tops)} entries. Give one number, or one for each of {self.responses}."
             )
+        require_grid(math.prod(top + 1 for top in tops) * max(self._places.size, 1), "Use a smaller max_count.")
         high = np.tile(tops, (self._eta.shape[1], 1))
         pieces = [self._family.log_pmf(cells, self._eta[:, i]) for i, cells in cells_of(np.zeros_like(high), high)]
         return tabulated(self, np.concatenate([[], *pieces]), tuple(top + 1 for top in tops), return_omitted)

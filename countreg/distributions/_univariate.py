@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -49,14 +50,21 @@ class CountDistribution(Batch, ABC):
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self._bulk
-        centres = self._quantile(self._all, np.full(len(low), 0.5))
-        first, second = np.zeros((2, len(low)))
-        for members, values in cells_of(low[:, None], high[:, None]):
-            gaps, masses = values[:, 0] - centres[members], np.exp(self._log_pmf(members, values[:, 0]))
-            first += np.bincount(members, masses * gaps, len(low))
-            second += np.bincount(members, masses * gaps**2, len(low))
-        return centres + first, second - first**2
+        means, variances = np.empty((2, len(self._all)))
+        for member, masses in enumerate(self._masses(self._all, *self._bulk)):
+            values = self._bulk[0][member] + np.arange(len(masses))
+            means[member] = masses @ values / masses.sum()
+            variances[member] = masses @ (values - means[member]) ** 2
+        return means, variances
+
+    def _masses(self, members: np.ndarray, low: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
+        """Each member's pmf from its low value to its high one."""
+        self._require_affordable(members, low, high)
+        sizes = high - low + 1
+        for run in blocks(len(members), int(sizes.max(initial=1))):
+            pieces = cells_of(low[run, None], high[run, None])
+            logs = np.concatenate([self._log_pmf(members[run][i], at[:, 0]) for i, at in pieces])
+            yield from np.split(np.exp(logs), np.cumsum(sizes[run])[:-1])
 
     def _require_affordable(self, members: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         require_grid(np.sum(np.maximum(high - low + 1.0, 0) * self._terms(members, high)), REMEDY)
@@ -99,15 +107,12 @@ class CountDistribution(Batch, ABC):
             return result
         low, high = self._ends(distinct, (1 - np.maximum.reduceat(levels[order], starts)) / 2)
         low = np.minimum(low, self._bulk[0][distinct])
-        self._require_affordable(distinct, low, high)
         # The slack lets ppf(cdf(k)) be k, although the two are summed in different ways.
         levels = levels - np.minimum(_ROUNDING * levels, (1 - levels) / 100)
-        groups, sizes = np.split(order, starts[1:]), high - low + 1
-        for run in blocks(len(distinct), int(sizes.max())):
-            pieces = cells_of(low[run, None], high[run, None])
-            masses = np.exp(np.concatenate([self._log_pmf(distinct[run][i], at[:, 0]) for i, at in pieces]))
-            for group, first, own in zip(groups[run], low[run], np.split(masses, np.cumsum(sizes[run])), strict=False):
-                result[group] = first + np.searchsorted(np.cumsum(own)[:-1], levels[group])
+        for group, first, masses in zip(
+            np.split(order, starts[1:]), low, self._masses(distinct, low, high), strict=True
+        ):
+            result[group] = first + np.searchsorted(np.cumsum(masses)[:-1], levels[group])
         return result
 
     def _ppf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -157,8 +162,10 @@ class CountDistribution(Batch, ABC):
 
         With ``return_omitted``, also the probability of the values that the table leaves out.
         """
-        high = np.full(len(self._all), whole_number(max_count, "max_count"))
-        low, size = -high * self._signed, (1 + self._signed) * max_count + 1
+        size = (1 + self._signed) * whole_number(max_count, "max_count") + 1
+        require_grid(size * max(self._places.size, 1), "Use a smaller max_count.")
+        high = np.full(len(self._all), max_count)
+        low = high - size + 1
         self._require_affordable(self._all, low, high)
         pieces = [self._log_pmf(members, at[:, 0]) for members, at in cells_of(low[:, None], high[:, None])]
         return tabulated(self, np.concatenate([[], *pieces]), (size,), return_omitted)

@@ -77,6 +77,9 @@ def level_table(
         labels += [(block.name, name, level) for level in levels]
         values.append(gradients @ estimate.params)
         errors.append(np.where(gradients.any(axis=1), estimate.covariance.std_errors(gradients), 0))
+    if len({(type(label[2]), label[2]) for label in labels}) > len({label[2] for label in labels}):
+        # pandas would take one term's level 0 for another's False.
+        labels = [(*label[:2], str(label[2]) if isinstance(label[2], bool) else label[2]) for label in labels]
     index = pd.MultiIndex.from_tuples(labels, names=["predictor", "term", "level"])
     table = wald_table(np.concatenate(values), np.concatenate(errors), index, alpha)
     with np.errstate(over="ignore"):  # a level at a boundary

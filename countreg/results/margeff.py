@@ -82,7 +82,8 @@ def marginal_effects(
     values = np.array([effect.values for effect in effects.values()])
     errors = np.array([estimate.covariance.std_errors(effect.gradients) for effect in effects.values()])
     # A variable outside all of a response's predictors has exactly no effect on it.
-    errors[~np.array([effect.gradients.any(axis=1) for effect in effects.values()])] = 0
+    idle = ~np.array([effect.gradients.any(axis=1) for effect in effects.values()])
+    values[idle] = errors[idle] = 0
     frames = [pd.DataFrame(each, list(effects), list(model._blueprint.responses)) for each in (values, errors)]
     return MarginalEffects(frames[0], frames[1], method, place, notes)
 
@@ -97,27 +98,29 @@ def _population(
     model: LikelihoodBase, params: np.ndarray, at: Any, method: str, exposure: Any, offset: Any
 ) -> tuple[Population, str]:
     """The rows to average over, and a few words on them."""
-    if isinstance(at, str) and at not in ("overall", "mean"):
-        raise ValueError(f"at must be 'overall', 'mean', a dict of values or a DataFrame, not {at!r}.")
-    is_setting = isinstance(at, Mapping) and all(np.ndim(value) == 0 for value in at.values())
-    if not isinstance(at, str) and not (is_setting and set(at) < set(model._blueprint.plan.columns(False))):
-        if is_setting and exposure is None and offset is None:
-            _require_among(list(at), model._blueprint.plan.columns(False))
-        sample = model._blueprint.build(at, exposure=exposure, offset=offset)
-        if sample.n_missing or not sample.nobs:
-            raise ValueError("at must have at least one row, and no missing values.")
-        return Population(model._layout, sample, params, method), "given rows"
-    if exposure is not None or offset is not None:
-        raise ValueError("exposure and offset belong to new data. Give its rows as at, in a DataFrame.")
-    population = Population(model._layout, model._sample, params, method)
-    if is_setting:
-        if pd.isna(list(at.values())).any():
+    blueprint, has_new = model._blueprint, exposure is not None or offset is not None
+    if isinstance(at, str):
+        if at not in ("overall", "mean"):
+            raise ValueError(f"at must be 'overall', 'mean', a dict of values or a DataFrame, not {at!r}.")
+        if has_new:
+            raise ValueError("exposure and offset belong to new data. Give its rows as at, in a DataFrame.")
+        population = Population(model._layout, model._sample, params, method)
+        if at == "mean":
+            population.pool()
+        return population, at
+    if isinstance(at, Mapping) and all(np.ndim(value) == 0 for value in at.values()) and not has_new:
+        columns = blueprint.plan.columns(counts=False)
+        _require_among(list(at), columns)
+        if any(map(pd.isna, at.values())):
             raise ValueError("at must have no missing values.")
-        population.fix(at)
-        return population, ", ".join(f"{name}={value}" for name, value in at.items())
-    if at == "mean":
-        population.pool()
-    return population, at
+        if len(at) < len(columns):
+            population = Population(model._layout, model._sample, params, method)
+            population.fix(at)
+            return population, ", ".join(f"{name}={value}" for name, value in at.items())
+    sample = blueprint.build(at, exposure=exposure, offset=offset)
+    if sample.n_missing or not sample.nobs:
+        raise ValueError("at must have at least one row, and no missing values.")
+    return Population(model._layout, sample, params, method), "given rows"
 
 
 def _effects_of(population: Population, name: str, dummy: bool, notes: list[str]) -> Iterator[tuple[str, Effect]]:

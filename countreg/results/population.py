@@ -21,6 +21,7 @@ _VARIABLE_STEP = 1e-5  # in standard deviations
 _LARGEST_RELATIVE_STEP = 1e-3  # of a positive value, whose log may be taken
 _PREDICTOR_STEP = 5e-4
 _LEAST_JUMP = 1e-8
+_ROUNDING = 1e-9  # the relative error of a slope found by differences
 
 
 class NoDerivative(Exception):
@@ -35,7 +36,9 @@ class Effect:
     gradients: np.ndarray
 
     def __sub__(self, other: Effect) -> Effect:
-        return Effect(self.values - other.values, self.gradients - other.gradients)
+        gradients = self.gradients - other.gradients
+        gradients[np.abs(gradients) < _ROUNDING * np.abs(self.gradients)] = 0
+        return Effect(self.values - other.values, gradients)
 
 
 class Population:
@@ -85,6 +88,7 @@ class Population:
         shift = _PREDICTOR_STEP * rates / np.where(length > 0, length, 1)
         ahead, behind = self._means(eta + shift)[1] - slopes, slopes - self._means(eta - shift)[1]
         bends = np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2))
+        bends[np.abs(bends) < _ROUNDING * np.abs(slopes)] = 0
         gradients = self._gradients(chunk, bends * length / _PREDICTOR_STEP)
         gradients += self._gradients(above, slopes * scale) - self._gradients(below, slopes * scale)
         values = self._average((slopes * rates).sum(axis=1))
@@ -101,20 +105,29 @@ class Population:
             if factor.levels is not None:
                 raise NoDerivative(f"{factor.name} changes in steps.")
         observed, x = self._observed[name].to_numpy(float), self._frame[name].to_numpy(float)
-        steps = np.full(len(x), _VARIABLE_STEP * (observed.std() if np.ptp(observed) else max(abs(x[0]), 1)))
-        if observed.min() >= 0 and (uses or name == self.blueprint.plan.exposure):
-            steps = np.where(x > 0, np.minimum(steps, _LARGEST_RELATIVE_STEP * x), steps)
-        steps = (x + steps) - x  # what a sum with x can represent
+        usual = _VARIABLE_STEP * (observed.std() if np.ptp(observed) else max(abs(x[0]), 1))
+        keep_sign = observed.min() >= 0 and (bool(uses) or name == self.blueprint.plan.exposure)
+
+        def steps_at(values: np.ndarray) -> np.ndarray:
+            steps = np.where(keep_sign & (values > 0), np.minimum(usual, _LARGEST_RELATIVE_STEP * values), usual)
+            return (values + steps) - values  # what a sum can represent
+
+        # A jump does not shrink with the step. The observed values show one that their mean would miss.
+        for values in ([observed] if np.array_equal(x, observed) else [observed, x]) if uses else []:
+            wide, narrow = (self._rise(name, values, share * steps_at(values)) for share in (1, 0.5))
+            if (narrow > 0.9 * wide + _LEAST_JUMP).any():
+                raise NoDerivative("a term jumps at some row's value.")
+        return steps_at(x), *self._around(name, x, steps_at(x))
+
+    def _around(self, name: str, values: np.ndarray, steps: np.ndarray) -> tuple[Chunk, Chunk]:
         try:
-            above, below = self._design({name: x + steps}), self._design({name: x - steps})
+            return self._design({name: values + steps}), self._design({name: values - steps})
         except DataError:
             raise NoDerivative("some row is at the edge of the values that its terms take.") from None
-        if uses:
-            whole = np.abs(above.eta(self._params) - below.eta(self._params))
-            high, low = (self._design({name: x + side * steps}).eta(self._params) for side in (0.5, -0.5))
-            if (np.abs(high - low) > 0.9 * whole + _LEAST_JUMP).any():
-                raise NoDerivative("a term jumps at some row's value.")
-        return steps, above, below
+
+    def _rise(self, name: str, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        above, below = self._around(name, values, steps)
+        return np.abs(above.eta(self._params) - below.eta(self._params))
 
     @cached_property
     def _centre(self) -> tuple[Chunk, np.ndarray, np.ndarray]:
@@ -146,8 +159,10 @@ class Population:
         """The means or their logs, and their slopes in the predictors."""
 
         def means(at: np.ndarray) -> np.ndarray:
-            found = self._layout.family.moments(at)[0].T
-            return np.log(found) if self._method.startswith("ey") else found
+            return self._layout.family.moments(at)[0].T
 
         values, slopes = zip(*(differentiate(means, eta[:, run]) for run in blocks(*eta.shape[::-1])), strict=True)
-        return np.concatenate(values, axis=-1), np.concatenate(slopes, axis=-1)
+        mean, slope = np.concatenate(values, axis=-1), np.concatenate(slopes, axis=-1)
+        # An overall mean does not depend on the inflation, and rounding must not pass for an effect.
+        slope[np.abs(slope) < _ROUNDING * mean[:, None]] = 0
+        return (np.log(mean), slope / mean[:, None]) if self._method.startswith("ey") else (mean, slope)
