@@ -28,14 +28,17 @@ def occurrences(column: Column) -> dict[Any, bool]:
 def pooled_levels(columns: Iterable[Mapping[Any, bool]]) -> tuple[Any, ...]:
     """The levels in any of the `occurrences` of several columns or chunks; sorted, unless a Categorical orders them."""
     found: dict[Any, bool] = {}
-    in_order = True
+    in_order, types = True, set[type]()
     for labels in columns:
+        types.update(map(type, labels))
         in_order &= list(labels) == sorted(labels, key=_order)
         for label, occurs in labels.items():
             found[label] = found.get(label, False) or occurs
     used = [label for label, occurs in found.items() if occurs]
     if used and all(isinstance(label, bool) for label in used):
         return (False, True)
+    if types == {int, float}:  # a column of whole numbers is read as floats where it has a gap
+        used = list(map(float, used))
     return tuple(sorted(used, key=_order) if in_order else used)
 
 

@@ -73,6 +73,8 @@ class CountModel(PredictingModel):
         missing: str = "drop",
         **options: Any,
     ) -> None:
+        if design.is_dask(endog) or design.is_dask(exog):
+            raise ModelError(f"A Dask DataFrame goes to {type(self).__name__}.from_formula, not to the constructor.")
         outline = self._outline(
             design.array_response_count(endog),
             options,

@@ -77,8 +77,8 @@ class LikelihoodBase(GenericLikelihoodModel):
         sample = self._require_rows()[0]
         if isinstance(sample, PartitionedSample):
             raise ModelError(
-                f"{_entry_point()} is not offered on the rows of a Dask DataFrame, because it needs them in memory. "
-                "predict(frame) is lazy; for the rest, use a pandas frame such as frame.sample(frac=0.01).compute()."
+                f"This use of {_entry_point()} is not offered on a fit to a Dask DataFrame: it needs the rows in "
+                "memory. predict(frame) is lazy; for the rest, use a sample such as frame.sample(frac=0.01).compute()."
             )
         return sample
 

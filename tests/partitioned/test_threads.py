@@ -62,6 +62,12 @@ def test_a_cluster_is_the_same_as_an_integer_and_as_a_float():
     assert_same_fit(*(cr.BivariatePoisson.from_formula(FORMULA, data).fit(**fit) for data in (lazy, CLAIMS)))
 
 
+def test_levels_have_their_names_wherever_the_gaps_lie():
+    assert_same_fit(
+        *both("y1 + y2 ~ C(k)", frame=CLAIMS.assign(k=CLAIMS["n"].astype("Int64").mask(CLAIMS["x"].isna())))
+    )
+
+
 @pytest.mark.parametrize("formula", ["y1 + y2 ~ year + I(year**2)", "y1 + y2 ~ x + C(firm)"])
 def test_nearly_collinear_and_sparse_designs(formula):
     frame = make_claims(4000)
@@ -123,7 +129,7 @@ def test_prediction_is_lazy(fits):
     ],
 )
 def test_what_needs_the_rows_is_refused_by_name(fits, name, call):
-    with pytest.raises(cr.ModelError, match=f"^{name} is not offered .* Dask"):
+    with pytest.raises(cr.ModelError, match=f"use of {name} is not offered .* Dask"):
         call(fits[0])
 
 
@@ -147,6 +153,11 @@ def test_arguments_by_row_are_refused_by_name(options):
 def test_bad_data(frame, options, message):
     with pytest.raises(cr.DataError, match=message):
         cr.BivariatePoisson.from_formula(FORMULA, partitioned(frame), **options)
+
+
+def test_the_array_constructor_does_not_fetch_a_frame():
+    with pytest.raises(cr.ModelError, match="from_formula"):
+        cr.BivariatePoisson(LAZY[["y1", "y2"]])
 
 
 def test_a_workers_warning_reaches_the_caller():
