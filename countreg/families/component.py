@@ -94,7 +94,7 @@ class Component:
         return counts
 
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        lower = rng.random(eta.shape[1])
+        lower = rng.random(size=(eta.shape[1],))
         return self.quantile(lower, 1 - lower, eta)
 
     def reach(self, eta: np.ndarray, tail: float) -> np.ndarray:

@@ -176,7 +176,7 @@ class DiscreteDiagonal(Diagonal):
         return choose(_against_zero(eta[self.own]), rng)[:, None]
 
     def natural(self, eta: np.ndarray) -> dict[str, Natural]:
-        thetas = _against_zero(eta[self.own]) if self.jmax else []
+        thetas = list(_against_zero(eta[self.own])) if self.jmax else []
         return super().natural(eta) | {f"theta{j}": Natural(theta, 0, 1) for j, theta in enumerate(thetas)}
 
     def _start_own(self, counts: np.ndarray, weights: np.ndarray, exposure: np.ndarray) -> np.ndarray:

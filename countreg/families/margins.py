@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cache
 from typing import ClassVar
 
 import numpy as np
@@ -23,9 +22,8 @@ class Margin:
     dispersion_limits: ClassVar[tuple[float, float]] = UNLIMITED
     poisson_at: ClassVar[float] = -math.inf  # the b that gives the Poisson distribution
 
-    @property
-    def kernel(self) -> base.Margin:
-        return _instance(self.kernel_type)
+    def __init__(self) -> None:
+        self.kernel = self.kernel_type()
 
     def natural(self, a: np.ndarray, b: np.ndarray) -> dict[str, Natural]:
         """The natural parameters that depend on the location."""
@@ -41,11 +39,6 @@ class Margin:
     def dispersion_unit(self, typical_mean: float) -> float:
         """A change of b that matters about as much as a change of one in a."""
         return 1.0
-
-
-@cache
-def _instance(kernel_type: type[base.Margin]) -> base.Margin:
-    return kernel_type()
 
 
 class Poisson(Margin):

@@ -27,8 +27,8 @@ def test_the_number_of_threads_does_not_change_a_digit():
 
 
 def test_fits_from_several_threads_at_once_give_the_same_answers():
-    data, joints = paired_counts(1500), ("shock", "gaussian", "sarmanov")
-    models = [cr.JointCountModel.from_formula("y1 + y2 ~ x", data, margins="negbin", joint=joint) for joint in joints]
+    data, kinds = paired_counts(1500), [("poisson", "shock"), ("negbin", "gaussian"), ("cmp", None)]
+    models = [cr.JointCountModel.from_formula("y1 + y2 ~ x", data, margins=m, joint=joint) for m, joint in kinds]
     alone = [digits(model.fit()) for model in models]
     with ThreadPoolExecutor(6) as pool:
         assert list(pool.map(lambda model: digits(model.fit()), models * 2)) == alone * 2

@@ -54,7 +54,7 @@ class Case:
 
     @cached_property
     def family(self):
-        cells = np.indices([6] * self.size).reshape(self.size, -1).T
+        cells = np.random.default_rng(0).integers(4, size=(500, self.size))  # any rows in which the points occur
         return self.model(pd.DataFrame(cells, columns=self.responses))._layout.family
 
     @cached_property
@@ -135,7 +135,7 @@ CASES = [
 NEAR_A_CONSTRAINT = [
     Case("negbin", "sarmanov", at={"dependence": 3.3}),
     Case("zip", "sarmanov", at={"dependence": -3.0}),
-    Case("genpoisson", "sarmanov", at={"dependence": 7.0, "inflation": -0.5}, excess="separate"),
+    Case("genpoisson", "sarmanov", at={"dependence": 10.4, "inflation": -0.5}, excess="separate"),
     Case("poisson", "dixon-coles", at={"dependence": -0.7}),
     Case("negbin", "dixon-coles", at={"dependence": 0.95}, excess="separate"),
     Case("genpoisson", None, 1, at={"dispersion": -0.36}),
