@@ -45,12 +45,12 @@ def condition(store: Store, workers: int) -> Conditioned:
     for position in np.flatnonzero(~np.isfinite(sizes) | (sizes == 0)):
         problem = "is zero on every row" if sizes[position] == 0 else "is too large to be squared"
         raise DataError(f"The column of {layout.names[position]} {problem}. Remove or rescale that term.")
-    movable = None
+    filled = None
     for _ in range(_PASSES):
         if _unexplained(gram).min() > _WELL_SEPARATED:
             return Conditioned(store, basis, gram, weight)
-        movable = _filled_columns(store, workers) if movable is None else movable
-        step = _separating_step(layout, gram, movable)
+        filled = _filled_columns(store, workers) if filled is None else filled
+        step = _separating_step(layout, gram, filled)
         if step is None:
             break
         store = store.transformed(partial(_transform, layout, step))
@@ -94,21 +94,23 @@ def _chunk_fill(chunk: Chunk) -> np.ndarray:
 
 
 def _filled_columns(store: Store, workers: int) -> np.ndarray:
-    """The columns that can be mixed without making a sparse matrix dense."""
+    """The columns that can take in others without making a sparse matrix dense."""
     return store.total(_chunk_fill, workers=workers) > len(store) / 2
 
 
-def _separating_step(layout: Layout, gram: np.ndarray, movable: np.ndarray) -> np.ndarray | None:
-    groups = [block.span for block in layout.blocks]
+def _separating_step(layout: Layout, gram: np.ndarray, filled: np.ndarray) -> np.ndarray | None:
+    """Make each filled column orthogonal to those before it. Within a block the sparse ones, which stay, come first."""
+    groups = [np.arange(layout.size)[block.span] for block in layout.blocks]
+    groups = [group[np.argsort(filled[group], kind="stable")] for group in groups]
+    means = layout.family.responses + 1
     if any(block.name == "shared" for block in layout.blocks):
-        groups = [slice(0, layout.mean_size), *(span for span in groups if span.start >= layout.mean_size)]
+        groups[:means] = [np.concatenate(groups[:means])]
     step, changed = np.eye(layout.size), False
     for group in groups:
-        chosen = np.arange(layout.size)[group][movable[group]]
-        inner = gram[np.ix_(chosen, chosen)]
-        if len(chosen) > 1 and _unexplained(inner).min() <= _WELL_SEPARATED:
-            factor = np.linalg.cholesky(inner + _SHIFT * len(chosen) * np.diag(np.diag(inner))).T
-            step[np.ix_(chosen, chosen)], changed = lapack.dtrtri(factor)[0], True
+        inner, moved = gram[np.ix_(group, group)], filled[group]
+        if moved.any() and _unexplained(inner)[moved].min() <= _WELL_SEPARATED:
+            factor = np.linalg.cholesky(inner + _SHIFT * len(group) * np.diag(np.diag(inner))).T
+            step[np.ix_(group, group[moved])], changed = lapack.dtrtri(factor)[0][:, moved], True
     return step if changed else None
 
 
