@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from itertools import islice
 
@@ -33,7 +34,7 @@ class Screening:
     def explore(self, starts: Starts) -> None:
         """Try the family's own starts; then some random ones, and many more if the climbs end in different places."""
         self._try(starts.climbs(self._problem))
-        count = self._affordable_starts()
+        count = self._affordable_starts(starts.typical_count)
         if count:
             scattered = starts.scattered(self._problem, count)
             self._try(islice(scattered, _PROBES))
@@ -52,7 +53,7 @@ class Screening:
             if self.best is None or gain > 2 * _SECOND_LOOK:
                 self.best, self.origin = climb, origin
 
-    def _affordable_starts(self) -> int:
+    def _affordable_starts(self, typical_count: float) -> int:
         """None where the data are firm about every direction; otherwise more, the fewer the rows."""
         problem, layout = self._problem, self._problem.layout
         others = layout.size - layout.mean_size
@@ -62,4 +63,5 @@ class Screening:
         if not point.penalty and not lapack.dpotrf(-point.hessian - _FIRM_INFORMATION * problem.metric)[1]:
             return 0
         plain_shock = others == 1 and layout.family.spec.joint == "shock"
-        return min((_ROW_BUDGET_OF_PLAIN_SHOCK if plain_shock else _ROW_BUDGET) // len(problem.store), _MOST_STARTS)
+        cost = len(problem.store) * max(1, math.sqrt(typical_count) / 3)  # the sums in a row grow with its counts
+        return min(int((_ROW_BUDGET_OF_PLAIN_SHOCK if plain_shock else _ROW_BUDGET) / cost), _MOST_STARTS)

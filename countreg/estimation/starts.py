@@ -35,6 +35,7 @@ class Starts:
         self._offsets = self._chunk.offsets()
         self._factor = cho_factor(problem.gram, check_finite=False)
         self._weights = rows.weights / rows.weights.sum()
+        self.typical_count = float(self._weights @ rows.counts.mean(axis=1))
         if len(rows) < len(problem.store):
             # A subsample may lack a level; a little of the whole X'X keeps its own from being singular.
             half = self._chunk.half_hessian(np.tile(self._weights, (len(self._offsets), 1)), diagonal=True)
