@@ -1,0 +1,213 @@
+"""Time countreg beside its peers, from formula and DataFrame to standard errors, and print Markdown tables.
+
+python benchmarks/speed.py                 every table
+python benchmarks/speed.py small large     some of: small, large, football, kernels, scaling
+"""
+
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import statsmodels.formula.api as smf
+import workloads
+from workloads import MODELS, TEAMS, TERMS
+
+import countreg as cr
+
+MILLION = 1_000_000
+
+
+def timed(work, repeats):
+    """The least time of several runs, which other load can only raise, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def finished(res):
+    assert res.converged
+    assert np.isfinite(res.bse.drop(res.boundary)).all()
+    return res.llf
+
+
+def margins(peer, responses, terms, data, **options):
+    """The summed log-likelihood of a statsmodels fit of each response."""
+    fits = [peer(f"{response} ~ {terms}", data).fit(disp=0, **options) for response in responses]
+    assert all(np.isfinite(fit.bse).all() for fit in fits)
+    return sum(fit.llf for fit in fits)
+
+
+def header(*columns):
+    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def seconds(value):
+    return f"{value * 1000:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def race(label, work, repeats, peer_name, peer_time, goal, least_llf):
+    ours, llf = timed(lambda: finished(work()), repeats)
+    assert llf >= least_llf - 0.01, f"{label}: the log-likelihood {llf} is below {least_llf}"
+    ratio = ours / peer_time
+    verdict = "" if ratio <= goal else " (missed)"
+    row(label, seconds(ours), f"{peer_name}, {seconds(peer_time)}", f"{ratio:.2g}", f"{goal:g}{verdict}")
+
+
+def race_header():
+    header("work", "countreg", "peer", "ratio", "goal")
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def small():
+    health, couples, terms = cr.datasets.load("health"), workloads.couples(), "sex + age + income"
+    formula, hours = f"doctorco + prescrib ~ {terms}", "huseduc + educ + expersq"
+    base, _ = timed(lambda: margins(smf.poisson, ["doctorco", "prescrib"], terms, health), 20)
+    race_header()
+    for label, make, goal, reference in [
+        ("health, `BivariatePoisson`", lambda: cr.BivariatePoisson.from_formula(formula, health), 1.5, -10030.2552),
+        ("health, `DIBP(jmax=0)`", lambda: cr.DIBP.from_formula(formula, health, jmax=0), 3, -9623.0751),
+        ("health, `MMINB(points=[])`", lambda: cr.MMINB.from_formula(formula, health, points=[]), 8, -9255.4374),
+        (
+            "cps91, `MMINB(points=4)`",
+            lambda: cr.MMINB.from_formula(f"hushrs + hours ~ {hours}", couples, points=4, inflation=f"~ {hours}"),
+            60,
+            -34942.1381,
+        ),
+    ]:
+        race(label, lambda make=make: make().fit(), 7, "two `smf.poisson` on health", base, goal, reference)
+
+
+@cache
+def poisson_pair():
+    data, _ = workloads.continuous("BivariatePoisson", MILLION)
+    return timed(lambda: margins(smf.poisson, ["y1", "y2"], TERMS, data), 3)[0]
+
+
+def large():
+    data, _ = workloads.continuous("MMINB", MILLION)
+    negbin_pair, _ = timed(lambda: margins(smf.negativebinomial, ["y1", "y2"], TERMS, data, maxiter=200), 1)
+    poisson, negbin = ("two `smf.poisson`", poisson_pair()), ("two `smf.negativebinomial`", negbin_pair)
+    race_header()
+    for name, peer, goal in [
+        ("BivariatePoisson", poisson, 0.5),
+        ("DIBP", poisson, 1),
+        ("MultivariateZOIP", poisson, 1),
+        ("MMINB", negbin, 0.5),
+        ("BivariateZIGP", negbin, 0.5),
+        ("BivariateCMP", negbin, 1),
+    ]:
+        data, true_llf = workloads.continuous(name, MILLION)
+        race(f"1,000,000 rows, `{name}`", lambda n=name, d=data: workloads.model(n, d).fit(), 2, *peer, goal, true_llf)
+    data, formula = workloads.tariff(10 * MILLION)
+    independent = cr.BivariatePoisson.from_formula(formula, data, dependence=None).fit().llf
+    work = lambda: cr.BivariatePoisson.from_formula(formula, data).fit()  # noqa: E731
+    race("10,000,000 rows of factors", work, 2, *poisson, 2, independent)
+
+
+def fit_league(games, **options):
+    return cr.BivariatePoisson.from_formula("y1 + y2 ~ 1", games, shared=TEAMS, **options).fit()
+
+
+def penaltyblog_llf(games):
+    import penaltyblog
+
+    columns = (games[column].to_numpy(copy=True) for column in ["y1", "y2", "home", "away"])
+    peer = penaltyblog.models.BivariatePoissonGoalModel(*columns)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        peer.fit()
+    return peer.loglikelihood
+
+
+def football():
+    race_header()
+    for label, games, repeats, goal in [
+        ("one Bundesliga season", workloads.season(), 7, 0.2),
+        ("100 teams, 20,000 matches", workloads.league(100, 20_000), 1, 0.01),
+    ]:
+        peer_time, peer_llf = timed(lambda games=games: penaltyblog_llf(games), repeats)
+        race(label, lambda games=games: fit_league(games), 7, "penaltyblog", peer_time, goal, peer_llf)
+    games = workloads.league(400, 100_000)
+    label = f"400 teams, 100,000 matches (peak {peak_megabytes(lambda: fit_league(games)):.0f} MB)"
+    independent = fit_league(games, dependence=None).llf
+    race(label, lambda: fit_league(games), 3, "two `smf.poisson`, 1,000,000 rows", poisson_pair(), 1, independent)
+
+
+def bare_products(chunk, curvatures):
+    """numpy's X'WX for each pair of predictors, given the weights."""
+    uses = [(slot, chunk.rows.matrices[part]) for slot, _, part in chunk.layout.uses]
+    return [
+        (left.T * curvatures[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]) @ right
+        for position, (i, wide) in enumerate(uses)
+        for j, narrow in uses[position:]
+        for left, right in [sorted([wide, narrow], key=lambda matrix: matrix.shape[1])]
+    ]
+
+
+def kernels():
+    header("model", "kernel, ns per row", "Newton step, ns per row", "bare X'WX, ns per row", "step / products")
+    rows = 200_000
+    for name in MODELS:
+        res = workloads.model(name, workloads.continuous(name, rows)[0]).fit()
+        problem, params = replace(res.model._problem, workers=1), res.params.to_numpy()
+        kernel = problem.layout.family.kernel
+        pieces = [(chunk.counts, chunk.eta(params)) for chunk in problem.store.chunks]
+        alone, _ = timed(lambda k=kernel, p=pieces: sum(k.evaluate(*piece, derivatives=True)[4] for piece in p), 3)
+        step, _ = timed(lambda p=problem, x=params: p.evaluate(x), 3)
+        whole = problem.store.whole
+        curvatures = kernel.evaluate(whole.counts, whole.eta(params), derivatives=True)[2]
+        bare, _ = timed(lambda w=whole, c=curvatures: bare_products(w, c), 3)
+        row(f"`{name}`", *(f"{value / rows * 1e9:.0f}" for value in (alone, step, bare)), f"{step / bare:.1f}")
+
+
+def import_seconds(statement):
+    code = f"import time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
+    return float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout)
+
+
+def scaling():
+    header("measure", "value", "goal")
+    for name in ["BivariatePoisson", "MultivariateZOIP", "MMINB"]:
+        model = workloads.model(name, workloads.continuous(name, MILLION)[0])
+        (one, first), (two, second) = (timed(lambda m=model, n=n: m.fit(n_jobs=n), 3) for n in (1, 2))
+        assert first.params.equals(second.params)
+        assert first.bse.equals(second.bse)
+        row(f"`{name}`, 1,000,000 rows: two threads against one", f"{one / two:.2f}×, bit-identical", "1.6")
+    times = {}
+    for rows in (5 * MILLION, MILLION // 2):
+        data, _ = workloads.continuous("BivariatePoisson", rows)
+        times[rows], _ = timed(lambda d=data: workloads.model("BivariatePoisson", d).fit(), 3)
+    row("5,000,000 rows against 500,000", f"{times[5 * MILLION] / times[MILLION // 2]:.1f}×", "11")
+    data, _ = workloads.continuous("BivariatePoisson", MILLION)
+    peak = peak_megabytes(lambda: workloads.model("BivariatePoisson", data).fit())
+    row("peak memory over the 88 MB design matrix", f"{peak / 88:.2f}×", "2")
+    base = "import statsmodels.api"
+    statements = [base, f"{base}; t = time.perf_counter(); import countreg"]
+    plain, added = (statistics.median(import_seconds(statement) for _ in range(7)) for statement in statements)
+    row("`import countreg` after `import statsmodels.api`", f"+{added / plain:.0%}", "10%")
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (small, large, football, kernels, scaling)}
+    for chosen in sys.argv[1:] or tables:
+        tables[chosen]()

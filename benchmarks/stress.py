@@ -1,0 +1,47 @@
+"""Fit seeded hard problems from default settings, and print a Markdown table of the outcomes.
+
+Each default fit is set against the best of the true parameters and 20 random starts. Those rival fits take most of
+the time, so their results are kept in benchmarks/.cache; delete it after a change to the problems or the likelihood.
+"""
+
+import argparse
+import json
+import os
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from hard_problems import MODELS, OUTCOMES, best_rival, judge, make_problem
+
+CACHE = Path(__file__).with_name(".cache")
+
+
+def run(seed):
+    problem, cached = make_problem(seed), CACHE / f"{seed}.json"
+    if not cached.exists():
+        cached.write_text(json.dumps(best_rival(problem)))
+    rival_llf, rival_params = json.loads(cached.read_text())[:2]
+    outcome, shortfall = judge(problem, rival_llf, rival_params)
+    if outcome != "best":
+        print(f"seed {seed}: {outcome} by {shortfall:.3f}: {problem.label}", flush=True)
+    return type(problem.model).__name__, outcome
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    args = parser.parse_args()
+    CACHE.mkdir(exist_ok=True)
+    with ProcessPoolExecutor(args.jobs) as pool:
+        counts = Counter(pool.map(run, range(args.first, args.first + args.problems)))
+    print("\n| model | " + " | ".join(OUTCOMES) + " |\n|---" + "|---" * len(OUTCOMES) + "|")
+    for name in MODELS:
+        print(f"| `{name}` | " + " | ".join(str(counts[name, outcome]) for outcome in OUTCOMES) + " |")
+    totals = [sum(counts[name, outcome] for name in MODELS) for outcome in OUTCOMES]
+    print("| all | " + " | ".join(f"{total} ({total / args.problems:.2%})" for total in totals) + " |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,12 @@
+"""Sphinx configuration."""
+
+import countreg
+
+project, author, release = "countreg", "the countreg developers", countreg.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
+exclude_patterns = ["_build"]
+html_theme, html_title = "furo", "countreg"
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+autodoc_member_order = "alphabetical"
+numpydoc_show_class_members = False
