@@ -59,7 +59,11 @@ def read_json(file: File) -> Any:
         with Path(file).expanduser().open("rb") as stream:
             content = _read(stream)
     try:
-        return json.loads(content, parse_constant=_refuse_constant)
+        text = content.decode("utf-8-sig")
+        document = json.loads(text, parse_constant=_refuse_constant)
+        if "\\ud" in text or "\\uD" in text:
+            json.dumps(document, ensure_ascii=False).encode()  # an escape may hold half a character
+        return document
     except (ValueError, RecursionError) as error:
         raise DataError(f"The file is truncated or damaged, or is no fit that countreg saved: {error}.") from error
 

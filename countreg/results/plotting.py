@@ -155,7 +155,7 @@ class PlottingResults(CheckingResults):
             tops = [max(int(np.nanmax(distribution.marginal(j).ppf(1 - _LEFT_OUT))), 2) for j in pair]
         else:
             tops = [whole_number(max_count, "max_count")] * 2
-        require_grid(10.0 * tops[0] * tops[1], "Give a lower max_count.")
+        require_grid(50.0 * tops[0] * tops[1], "Give a lower max_count.")
         classes = {j: np.arange(top + 2) for j, top in zip(pair, tops, strict=True)}
         table = expected_frequencies(distribution._family, distribution._eta, np.ones(1), classes)
         omitted = table[-1].sum() + table[:-1, -1].sum()

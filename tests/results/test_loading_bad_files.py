@@ -7,6 +7,7 @@ from functools import cache, reduce
 from operator import getitem
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -68,6 +69,7 @@ def test_a_truncated_or_foreign_file_is_named_as_such(tmp_path, content, message
         (["family", "margins", 0, "distribution"], "negbin", "every part"),
         (["family", "jmax"], 10**12, "cells can be inflated"),
         (["sample", "observations"], 0, "from 1"),
+        (["natural", 0, "name"], "\ud800", "damaged"),
         (["fit"], GONE, "fit must be present"),
     ],
 )
@@ -109,9 +111,10 @@ def load_and_use(stream):
     """Any error but one of ours fails the test."""
     try:
         res = cr.load(stream)
-        assert "Log-Likelihood" in str(res.summary())
-        assert len(res.natural_params())
-        assert len(res.predict(NEW, "linear")) == len(NEW)
+        with np.errstate(all="ignore"):  # 1e300 is a number like any other, and may overflow
+            assert "Log-Likelihood" in str(res.summary())
+            assert len(res.natural_params())
+            assert len(res.predict(NEW, "linear")) == len(NEW)
     except OURS as error:
         return str(error)
     return "loaded"

@@ -63,8 +63,8 @@ def draw_coefficients(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Axe
         if remark:
             ax.text(0.01, row, remark, transform=ax.get_yaxis_transform(), va="center", color=GREY, fontsize="small")
     predictors = table["predictor"].to_numpy()
-    for row in np.flatnonzero(predictors[1:] != predictors[:-1]):
-        ax.axhline(row + 0.5, color="0.8", linewidth=0.8)
+    for last in np.flatnonzero(predictors[1:] != predictors[:-1]):
+        ax.axhline(last + 0.5, color="0.8", linewidth=0.8)
     ax.set_yticks(rows, list(table.index), fontsize="small", **LITERAL)
     ax.set_ylim(len(table) - 0.5, -0.5)
     return label(ax, "Coefficients", f"estimate and {100 * (1 - alpha):g}% interval", "")
