@@ -69,7 +69,7 @@ def test_the_order_of_the_responses_does_not_matter(fit, paired):
 
 @pytest.mark.parametrize(
     ("fit", "where"),
-    [(cr.DIBP, "dependence"), (cr.MMINB, "formula"), (cr.BivariateZIGP, "shared"), (cr.BivariateCMP, "dispersion")],
+    [(cr.DIBP, "dependence"), (cr.MMINB, "formula"), (cr.BivariateZIGP, "shared"), (cr.DIBP, "inflation")],
     indirect=["fit"],
 )
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-6, 0), (1, 2020)])
@@ -146,7 +146,7 @@ def test_shared_terms_are_one_regression_on_the_stacked_counts(paired):
         (cr.BivariateCMP, {"dispersion": None}, {"joint": "shock"}),
         (cr.DIBP, {"inflation": None}, {"joint": "shock"}),
         (cr.MultivariateZOIP, {"points": 1}, {"joint": "shock", "excess": "diagonal", "jmax": 0}),
-        (cr.BivariateZIGP, {"dispersion": None, "inflation": None}, {"joint": "sarmanov"}),
+        (cr.BivariateZIGP, {"dispersion": None, "dependence": None}, {"joint": None, "excess": "zero"}),
         (
             cr.MMINB,
             {"copula": "frank", "mean": "component"},
