@@ -52,7 +52,7 @@ def _natural(optimum: Optimum) -> pd.DataFrame:
 class _Draws:
     """Some quantities' estimates, and their replicates, of shape (replicates, value and error, quantities)."""
 
-    def __init__(self, original: pd.DataFrame, replicates: list[np.ndarray], numbers: list[int]) -> None:
+    def __init__(self, original: pd.DataFrame, replicates: np.ndarray, numbers: list[int]) -> None:
         self.original = original
         values, self._errors = np.swapaxes(replicates, 0, 1)
         self.values = pd.DataFrame(values, pd.Index(numbers, name="replicate"), original.index)
@@ -105,7 +105,7 @@ class Bootstrap:
         estimate, error = _coefficients(fit.optimum)
         columns = {"estimate": estimate, "std_err": error, "min": -np.inf, "max": np.inf}
         original = pd.DataFrame(columns, fit.problem.layout.names)
-        self._coefficients = _Draws(original, [found[2] for found in self._found.values()], list(self._found))
+        self._coefficients = _Draws(original, np.array([found[2] for found in self._found.values()]), list(self._found))
 
     def _refit(self, _: int, draw: Draw) -> tuple[np.ndarray, float, np.ndarray] | None:
         optimum = first_converged(draw.problem(self._fit), self._fit.warm_start, None)
@@ -117,13 +117,17 @@ class Bootstrap:
         problem, (x, barrier, _) = draw.problem(self._fit), self._found[number]
         optimum = Optimum(problem, Climb(x, problem.evaluate(x, barrier=barrier), barrier=barrier))
         table = _natural(optimum)
-        return np.array([table["estimate"], table["std_err"]])
+        return table[["estimate", "std_err", "min", "max"]].to_numpy().T
 
     @cached_property
     def _naturals(self) -> _Draws:
         # They cost about as much as the fits, so they wait until they are wanted. The same rows are drawn again.
-        found = self._replicates.map(self._natural_replicate, "Natural parameters")
-        return _Draws(_natural(self._fit.optimum), [each for each in found if each is not None], list(self._found))
+        outcomes = self._replicates.map(self._natural_replicate, "Natural parameters")
+        found, original = np.array([each for each in outcomes if each is not None]), _natural(self._fit.optimum)
+        # A range that depends on the other parameters, as Sarmanov's does, is itself uncertain.
+        original["min"] = np.fmin(original["min"], np.fmin.reduce(found[:, 2]))
+        original["max"] = np.fmax(original["max"], np.fmax.reduce(found[:, 3]))
+        return _Draws(original, found[:, :2], list(self._found))
 
     @property
     def params(self) -> pd.DataFrame:

@@ -25,13 +25,19 @@ def require_results(candidate: Any, name: str) -> None:
         raise TypeError(f"{name} must be what a countreg model's fit() returns, not {type(candidate).__name__}.")
 
 
+def has_local_rows(results: CoreResults) -> bool:
+    """False for a fit that was loaded or stripped, or made on a Dask DataFrame."""
+    rows = results.model._rows
+    return rows is not None and isinstance(rows[0], Sample)
+
+
 def require_same_rows(first: CoreResults, second: CoreResults, names: tuple[str, str]) -> None:
     """Refuse fits to different counts, rows or weights. Without their rows, only names and sizes can be checked."""
     require_results(first, names[0])
     require_results(second, names[1])
     both = f"{names[0]} and {names[1]}"
     ours, theirs = first.model._blueprint.responses, second.model._blueprint.responses
-    have_rows = first.model._rows is not None and second.model._rows is not None
+    have_rows = has_local_rows(first) and has_local_rows(second)
     if len(ours) != len(theirs) or (not have_rows and set(ours) != set(theirs)):
         raise DataError(f"{both} model different responses: {', '.join(ours)} against {', '.join(theirs)}.")
     if first.nobs != second.nobs:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from countreg._errors import FitWarning
-from countreg.inference.comparable import require_results, require_same_rows
+from countreg.inference.comparable import has_local_rows, require_results, require_same_rows
 
 if TYPE_CHECKING:
     from countreg.results.core import CoreResults
@@ -45,7 +45,7 @@ def compare(fits: Mapping[Hashable, CoreResults]) -> pd.DataFrame:
         if not fit.converged:
             warnings.warn(f"{name!r} did not converge, so its AIC may be too high.", FitWarning, stacklevel=2)
     # A fit that still has its rows makes for the strictest check.
-    reference = min(fits, key=lambda name: fits[name].model._rows is None)
+    reference = max(fits, key=lambda name: has_local_rows(fits[name]))
     for name, fit in fits.items():
         require_same_rows(fits[reference], fit, (repr(reference), repr(name)))
     table = pd.DataFrame(

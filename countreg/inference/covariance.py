@@ -12,7 +12,7 @@ from countreg._errors import DataError
 from countreg.design import Sample
 from countreg.estimation.boundary import Limits
 from countreg.estimation.optimum import Optimum
-from countreg.inference.scores import between_clusters, outer_products
+from countreg.inference.scores import between_clusters, outer_products, row_weights
 
 _INFORMATIONS = {
     "nonrobust": "the observed information",
@@ -59,7 +59,8 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives a 95% interval.")
 
 
-def _kind(cov_type: str) -> str:
+def covariance_kind(cov_type: str) -> str:
+    """The usual spelling of a ``cov_type``."""
     spelling = str(cov_type).lower()
     if spelling in ("hc2", "hc3"):
         raise ValueError(
@@ -73,7 +74,7 @@ def _kind(cov_type: str) -> str:
 
 def check_covariance_request(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> dict[str, Any]:
     """Refuse an unknown kind or keyword before any fitting is done, and return the keywords."""
-    clustered, keywords = _kind(cov_type) == "cluster", dict(cov_kwds or {})
+    clustered, keywords = covariance_kind(cov_type) == "cluster", dict(cov_kwds or {})
     for keyword in sorted(keywords.keys() - set(_CLUSTER_KEYWORDS if clustered else ())):
         raise TypeError(
             f"cov_type={cov_type!r} got an unexpected keyword {keyword!r} in cov_kwds; "
@@ -86,21 +87,39 @@ def check_covariance_request(cov_type: str, cov_kwds: Mapping[str, Any] | None) 
 
 def estimate_covariance(optimum: Optimum, sample: Sample, cov_type: str, cov_kwds: Mapping[str, Any]) -> Covariance:
     """The covariance of a kind; ``cov_kwds["groups"]`` has a cluster number for each kept row."""
-    kind = _kind(cov_type)
+    kind, problem, x = covariance_kind(cov_type), optimum.problem, optimum.climb.x
     if kind in _INFORMATIONS:
-        root = optimum.inverse_root(_information(optimum, kind))
-        description = f"Standard errors are from {_INFORMATIONS[kind]}."
-    else:
-        meat, description = _meat(optimum, sample, kind, cov_kwds)
-        root = sandwich_root(optimum.inverse_root(), meat)
-    return Covariance(optimum.problem.to_params(root), optimum.limits, kind, description, cov_kwds.get("groups"))
+        root = problem.to_params(optimum.inverse_root(_information(optimum, kind)))
+        return Covariance(root, optimum.limits, kind, f"Standard errors are from {_INFORMATIONS[kind]}.")
+    if kind == "cluster":
+        meat, clusters = between_clusters(problem, x, sample, cov_kwds["groups"])
+        return replace(sandwich(optimum, kind, cov_kwds, meat, clusters), groups=cov_kwds["groups"])
+    store = problem.store
+    if sample.weights is not None:
+        squares = sample.weights * row_weights(sample)
+        totals = squares if sample.inverse is None else np.bincount(sample.inverse, squares)
+        store = store.transformed(lambda rows: replace(rows, weights=totals))
+    return sandwich(optimum, kind, cov_kwds, store.total(outer_products, x, workers=problem.workers))
 
 
-def sandwich_root(bread_root: np.ndarray, meat: np.ndarray) -> np.ndarray:
-    """A root of B M B, given one of B."""
-    values, vectors = np.linalg.eigh(bread_root.T @ meat @ bread_root)
+def sandwich(
+    optimum: Optimum, kind: str, cov_kwds: Mapping[str, Any], meat: np.ndarray, clusters: int = 0
+) -> Covariance:
+    """The robust covariance, from Σ s s' over the scores of the rows or of the clusters."""
+    nobs, factor, against = optimum.problem.nobs, 1.0, f"a wrong distribution ({kind})"
+    if kind == "HC1":
+        factor = nobs / _residual_df(optimum, kind)
+    if kind == "cluster":
+        if clusters < 2:
+            raise DataError("All the rows are in one cluster; cov_type='cluster' needs at least two.")
+        if cov_kwds.get("use_correction", True):
+            factor = clusters / (clusters - 1) * (nobs - 1) / _residual_df(optimum, kind)
+        against = f"correlation within {clusters} clusters"
+    bread = optimum.inverse_root()
+    values, vectors = np.linalg.eigh(factor * bread.T @ meat @ bread)
     # With fewer clusters than parameters some eigenvalues are zero, and rounding gives them either sign.
-    return bread_root @ (vectors * np.sqrt(np.maximum(values, 0)))
+    root = optimum.problem.to_params(bread @ (vectors * np.sqrt(np.maximum(values, 0))))
+    return Covariance(root, optimum.limits, kind, f"Standard errors are robust to {against}.")
 
 
 def _information(optimum: Optimum, kind: str) -> np.ndarray | None:
@@ -111,27 +130,6 @@ def _information(optimum: Optimum, kind: str) -> np.ndarray | None:
         return problem.store.total(outer_products, x, workers=problem.workers)
     point = problem.evaluate(x, expected=True) if kind == "expected" else problem.evaluate(x, anchor=x)
     return -point.hessian * problem.mean_weight
-
-
-def _meat(optimum: Optimum, sample: Sample, kind: str, cov_kwds: Mapping[str, Any]) -> tuple[np.ndarray, str]:
-    """The covariance of the score, and what to say about it."""
-    problem, x = optimum.problem, optimum.climb.x
-    if kind == "cluster":
-        meat, clusters = between_clusters(problem, x, sample, cov_kwds["groups"])
-        if clusters < 2:
-            raise DataError("All the rows are in one cluster; cov_type='cluster' needs at least two.")
-        if cov_kwds.get("use_correction", True):
-            meat = meat * clusters / (clusters - 1) * (problem.nobs - 1) / _residual_df(optimum, kind)
-        return meat, f"Standard errors are robust to correlation within {clusters} clusters."
-    store = problem.store
-    if sample.weights is not None:
-        squares = sample.weights**2 * (1 if sample.freq_weights is None else sample.freq_weights)
-        totals = squares if sample.inverse is None else np.bincount(sample.inverse, squares)
-        store = store.transformed(lambda rows: replace(rows, weights=totals))
-    meat = store.total(outer_products, x, workers=problem.workers)
-    if kind == "HC1":
-        meat = meat * problem.nobs / _residual_df(optimum, kind)
-    return meat, f"Standard errors are robust to a wrong distribution ({kind})."
 
 
 def _residual_df(optimum: Optimum, kind: str) -> float:

@@ -14,14 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from countreg._errors import DataError
 from countreg.design import Blueprint, Rows, Sample
 from countreg.design.partitioned import PartitionedSample, sample_of
 from countreg.design.table import Table
 from countreg.estimation.layout import Chunk, Layout
 from countreg.estimation.optimum import Optimum
 from countreg.estimation.partitioned import PartitionedStore, Transform, local_total
-from countreg.inference.covariance import Covariance, _kind, _residual_df, estimate_covariance, sandwich_root
+from countreg.inference.covariance import Covariance, covariance_kind, estimate_covariance, sandwich
 from countreg.inference.scores import cluster_membership, cluster_scores, outer_products
 
 _MOST_BUCKETS = 64
@@ -31,7 +30,7 @@ def partitioned_covariance(
     optimum: Optimum, sample: PartitionedSample, cov_type: str, cov_kwds: Mapping[str, Any]
 ) -> Covariance:
     """`estimate_covariance` where ``cov_kwds["groups"]`` names a column without gaps."""
-    kind, problem = _kind(cov_type), optimum.problem
+    kind, problem = covariance_kind(cov_type), optimum.problem
     if kind not in ("HC0", "HC1", "cluster"):
         return estimate_covariance(optimum, cast(Sample, sample), kind, {})  # these are sums over the store alone
     store, x = cast(PartitionedStore, problem.store), optimum.climb.x
@@ -40,20 +39,10 @@ def partitioned_covariance(
         buckets = min(len(store.rows), _MOST_BUCKETS)
         pieces = sample.tables(cov_kwds["groups"]).map(partial(scores.by_cluster, cov_kwds["groups"], buckets))
         sums = pieces.regrouped(buckets, _between_clusters).total()
-        meat, clusters = sums[:-1].reshape(len(x), -1), int(sums[-1])
-        if clusters < 2:
-            raise DataError("All the rows are in one cluster; cov_type='cluster' needs at least two.")
-        if cov_kwds.get("use_correction", True):
-            meat = meat * clusters / (clusters - 1) * (problem.nobs - 1) / _residual_df(optimum, kind)
-        against = f"correlation within {clusters} clusters"
-    else:
-        weighted = sample.reading.weights is not None
-        meat = sample.tables().map(scores.squared).total() if weighted else store.total(outer_products, x)
-        if kind == "HC1":
-            meat = meat * problem.nobs / _residual_df(optimum, kind)
-        against = f"a wrong distribution ({kind})"
-    root = problem.to_params(sandwich_root(optimum.inverse_root(), meat))
-    return Covariance(root, optimum.limits, kind, f"Standard errors are robust to {against}.")
+        return sandwich(optimum, kind, cov_kwds, sums[:-1].reshape(len(x), -1), int(sums[-1]))
+    weighted = sample.reading.weights is not None
+    meat = sample.tables().map(scores.squared).total() if weighted else store.total(outer_products, x)
+    return sandwich(optimum, kind, cov_kwds, meat)
 
 
 class _Scores:

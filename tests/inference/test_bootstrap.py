@@ -95,6 +95,13 @@ def test_replicates_leave_the_boundary_that_the_fit_is_on(opposed):
     assert found.natural_params().loc["lambda3", "ci_lower"] == 0
 
 
+def test_an_estimated_range_does_not_cut_an_interval(mixed):
+    res = cr.JointCountModel.from_formula("a + b ~ 1", mixed.assign(b=np.minimum(mixed.a, 3)), joint="sarmanov").fit()
+    assert res.boundary == ["dependence:Intercept"]
+    found = res.bootstrap(8, "pairs", seed=0).natural_params(method="normal").loc["lambda"]
+    assert found.ci_lower < found.estimate < found.ci_upper
+
+
 def test_a_level_that_a_replicate_lacks_has_no_value_there(mixed):
     data = mixed.assign(rare=1.0 * (mixed.index == mixed.a.idxmax()))
     found = cr.JointCountModel.from_formula("a ~ rare", data).fit().bootstrap(30, "pairs", seed=0)
