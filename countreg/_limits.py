@@ -13,3 +13,8 @@ def require_grid(cells: float, remedy: str = "Use fewer rows at a time.") -> Non
     """Refuse a sum or a table over too many cells."""
     if cells > MAX_GRID_CELLS:
         raise ModelError(f"This needs a grid of {cells:.3g} cells, and the limit is {MAX_GRID_CELLS:,}. {remedy}")
+
+
+def require_few_responses(size: int) -> None:
+    if size > MAX_RESPONSES:
+        raise ModelError(f"A model takes at most {MAX_RESPONSES} responses, not {size}. Each needs a column.")

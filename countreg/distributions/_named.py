@@ -10,7 +10,6 @@ import numpy as np
 from countreg._errors import ModelError
 from countreg.distributions._joint import JointDistribution
 from countreg.distributions._parameters import (
-    as_cells,
     assemble,
     checked,
     entries,
@@ -20,6 +19,7 @@ from countreg.distributions._parameters import (
     specify,
 )
 from countreg.families.copulas import copula as choose_copula
+from countreg.families.excess import as_cells, zero_one_points
 from countreg.families.specification import DIAGONALS
 
 
@@ -93,9 +93,7 @@ def zoip(lambdas: Sequence[Any], phi: Sequence[Any], lambda0: Any = 0.0, points:
     """
     rates = [log_positive(rate, "lambdas") for rate in entries(lambdas, "lambdas")]
     size = len(rates)
-    if points is None:
-        points = [[0] * size, *np.eye(size), *[[1] * size] * (size > 1)]
-    cells = as_cells(points, size)
+    cells = as_cells(zero_one_points(size) if points is None else points, size)
     if size == 1:
         checked(lambda0, "lambda0", lambda x: x == 0, "0 for one response")
     shock = [log_nonnegative(lambda0, "lambda0")] if size > 1 else []

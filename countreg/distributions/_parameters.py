@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from countreg._errors import ModelError
-from countreg._limits import MAX_COUNT
 from countreg.distributions._batch import as_numbers
 from countreg.distributions._joint import JointDistribution
-from countreg.families.excess import Cell
 from countreg.families.family import Family
 from countreg.families.specification import Specification, Zeros
 
@@ -56,17 +54,6 @@ def entries(given: Any, name: str, count: int | None = None) -> list[Any]:
     if count not in (None, len(found)) or not (found or count == 0):
         raise ModelError(f"{name} must list {'some' if count is None else count} entries, not {len(found)}.")
     return found
-
-
-def as_cells(points: Any, responses: int) -> tuple[Cell, ...]:
-    cells: list[Cell] = []
-    for point in points:
-        counts = checked(point, "A point", lambda x: (x >= 0) & (x <= MAX_COUNT) & (x == np.floor(x)), "counts").ravel()
-        cell = tuple(map(int, counts))
-        if len(cell) != responses or cell in cells:
-            raise ModelError(f"points must list different cells of {responses} counts each, which {point!r} breaks.")
-        cells.append(cell)
-    return tuple(cells)
 
 
 def specify(margin: str, responses: int, zeros: Zeros = "none", **choices: Any) -> Specification:

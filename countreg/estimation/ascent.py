@@ -51,7 +51,7 @@ def approach(problem: Problem, climb: Climb, maxiter: int, tolerance: float, *, 
 
 def _weaken_barrier(problem: Problem, climb: Climb, expected: bool) -> None:
     # The stronger barrier's curvature predicts the new optimum; the weaker one's would step through the constraint.
-    stiff = climb.point.hessian
+    stiff, climb.earlier_slacks = climb.point.hessian, climb.point.slacks
     climb.barrier /= _WEAKENING
     objective = partial(problem.evaluate, barrier=climb.barrier, expected=expected)
     climb.point = objective(climb.x)
@@ -84,6 +84,6 @@ def _leave_limits(problem: Problem, climb: Climb, maxiter: int, tolerance: float
         approach(problem, retry, maxiter, tolerance)
         if not retry.failure and retry.point.llf > climb.point.llf + 10 * _SMALLEST_GAP:
             climb.move(retry.x, retry.point)
-            climb.barrier = retry.barrier
+            climb.barrier, climb.earlier_slacks = retry.barrier, retry.earlier_slacks
             return True
     return False

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from countreg.estimation.layout import Chunk
-from countreg.estimation.problem import Evaluation, Problem
+from countreg.estimation.newton import Climb
+from countreg.estimation.problem import Problem
 from countreg.estimation.quadratic import flat_threshold, spectrum
 
 LOADING = 1e-3  # the share of a quantity that may lie along flat directions before it counts as undetermined
-_ACTIVE_SLACK = 1e-4
+_NO_SLACK, _LITTLE_SLACK = 1e-5, 0.05
 _NO_INFORMATION = 1e-5  # a standard error of 300 on the scale of a log mean
 
 
@@ -81,11 +82,14 @@ class Limits:
         return np.linalg.norm(gradients @ self.flat, axis=1) < LOADING * np.linalg.norm(gradients * self.scales, axis=1)
 
 
-def find_limits(problem: Problem, x: np.ndarray, point: Evaluation, flat: np.ndarray) -> Limits:
+def find_limits(problem: Problem, climb: Climb, flat: np.ndarray) -> Limits:
     """Tell the parameters at a boundary from those that the data cannot identify."""
-    layout = problem.layout
+    layout, x, point = problem.layout, climb.x, climb.point
+    binding = (point.slacks < _NO_SLACK) | (
+        (point.slacks < 0.5 * climb.earlier_slacks) & (point.slacks < _LITTLE_SLACK)
+    )
     pinned = np.zeros(layout.size, dtype=bool)
-    for slot in np.flatnonzero(point.slacks < _ACTIVE_SLACK):
+    for slot in np.flatnonzero(binding):
         # A constraint binds one combination of its owner's coefficients. The first stands for it.
         pinned[np.flatnonzero(layout.coefficients_of([slot]))[:1]] = True
     if not flat.size:

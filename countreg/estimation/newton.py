@@ -36,6 +36,8 @@ class Climb:
         Why it did not converge; empty if it did.
     barrier : float
         The strength of the barrier in ``point``.
+    earlier_slacks : ndarray or float
+        The slacks before the barrier was last weakened. Those of the constraints that bind have shrunk since.
     """
 
     x: np.ndarray
@@ -43,6 +45,7 @@ class Climb:
     trace: list[float] = field(default_factory=list)
     failure: str = ""
     barrier: float = 0.0
+    earlier_slacks: np.ndarray | float = 0.0
 
     def move(self, x: np.ndarray, point: Evaluation) -> None:
         self.x, self.point = x, point

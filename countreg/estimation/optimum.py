@@ -40,7 +40,7 @@ class Optimum:
 
     @cached_property
     def limits(self) -> Limits:
-        return find_limits(self.problem, self.climb.x, self.climb.point, self.flat)
+        return find_limits(self.problem, self.climb, self.flat)
 
     def inverse_root(self, information: np.ndarray | None = None) -> np.ndarray:
         """R such that R R' inverts an information matrix over the determined directions.

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, gammaln, softmax
 
+from countreg._errors import ModelError
 from countreg._kernels import excess as kernels
+from countreg._limits import MAX_COUNT, require_few_responses
 from countreg.families.evidence import Evidence, Hypothesis
 from countreg.families.parameters import CONSTANT_PART, LOG_LIMITS, LOGIT_LIMITS, Natural, Predictor
 
@@ -25,6 +29,31 @@ def point_part(position: int) -> str:
 
 def cell_label(cell: Sequence[int]) -> str:
     return f"[{','.join(map(str, cell))}]"
+
+
+def zero_one_points(responses: int) -> list[Cell]:
+    """Zero, each unit vector, and all ones."""
+    require_few_responses(responses)
+    units = [tuple(int(i == j) for i in range(responses)) for j in range(responses)]
+    return list(dict.fromkeys([(0,) * responses, *units, (1,) * responses]))
+
+
+def as_cells(points: Iterable[Any], responses: int) -> tuple[Cell, ...]:
+    """A user's points, checked."""
+    cells: list[Cell] = []
+    for point in points:
+        values = np.array(point, dtype=object).ravel()
+        if len(values) != responses:
+            raise ModelError(
+                f"The point {point!r} has length {len(values)}; each needs a count for all {responses} responses, "
+                f"as in {[(0,) * responses]}."
+            )
+        if not all(isinstance(y, Real) and 0 <= float(y) <= MAX_COUNT and y % 1 == 0 for y in values):
+            raise ModelError(f"The point {point!r} must consist of counts: whole numbers from 0 up.")
+        cells.append(tuple(map(int, values)))
+        if cells[-1] in cells[:-1]:
+            raise ModelError(f"The point {cells[-1]} is repeated; list different cells.")
+    return tuple(cells)
 
 
 def poisson_chance(counts: np.ndarray, means: np.ndarray) -> np.ndarray:

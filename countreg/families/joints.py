@@ -129,7 +129,9 @@ class Coupled(Joint):
         self.copula, self.slots = copula, slice(slot, slot + size)
 
     def kernel(self) -> base.Joint:
-        return coupled.Coupled(self.slot, self.copula.kernel(), len(self.components))
+        kernel = self.copula.kernel()
+        lowest = -kernel.largest if math.isfinite(self.copula.independence) else -math.inf
+        return coupled.Coupled(self.slot, kernel, len(self.components), lowest, kernel.largest)
 
     def valid(self, eta: np.ndarray) -> np.ndarray:
         return self.copula.valid(eta[self.slots])

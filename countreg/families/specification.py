@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from countreg._errors import ModelError
-from countreg._limits import MAX_PREDICTORS, MAX_RESPONSES
+from countreg._limits import MAX_PREDICTORS, require_few_responses
 from countreg.families import excess
 from countreg.families.component import Component
 from countreg.families.copulas import COPULAS, copula
@@ -152,11 +152,6 @@ def _excess(spec: Specification, slot: int) -> excess.Excess:
     if spec.diagonal == "geometric":
         return excess.GeometricDiagonal(slot, size)
     return excess.Points(slot, spec.points) if spec.points else excess.Excess(slot, size)
-
-
-def require_few_responses(size: int) -> None:
-    if size > MAX_RESPONSES:
-        raise ModelError(f"A model takes at most {MAX_RESPONSES} responses, not {size}. Each needs a column.")
 
 
 def _refuse_meaningless(spec: Specification) -> None:

@@ -5,15 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from countreg._errors import DataWarning, ModelError
-from countreg._limits import MAX_COUNT
 from countreg.design import distinct
-from countreg.families.excess import Cell, point_part
+from countreg.families.excess import Cell, as_cells, point_part, zero_one_points
 from countreg.families.margins import MARGINS, ZERO_INFLATED
 from countreg.families.parameters import CONSTANT_PART
 from countreg.families.specification import (
@@ -22,7 +21,6 @@ from countreg.families.specification import (
     Specification,
     Zeros,
     dispersion_part,
-    require_few_responses,
     zero_part,
 )
 
@@ -48,13 +46,6 @@ class Choices:
 def one_of(value: Any, allowed: Collection[Any], option: str) -> None:
     if not ((value is None or isinstance(value, str)) and value in allowed):
         raise ModelError(f"{option}={value!r} is not known; choose from {', '.join(map(repr, allowed))}.")
-
-
-def zero_one_points(responses: int) -> list[Cell]:
-    """Zero, each unit vector, and all ones."""
-    require_few_responses(responses)
-    units = [tuple(int(i == j) for i in range(responses)) for j in range(responses)]
-    return list(dict.fromkeys([(0,) * responses, *units, (1,) * responses]))
 
 
 def is_constant(terms: Any) -> bool:
@@ -188,20 +179,7 @@ class Outline:
             raise ModelError(
                 f"points must be a list of cells, or how many of the most frequent to take, not {given!r}."
             )
-        cells: list[Cell | int] = []
-        for point in given:
-            values = np.array(point, dtype=object).ravel()
-            if len(values) != self.responses:
-                raise ModelError(
-                    f"The point {point!r} has length {len(values)}; each needs a count for all {self.responses} "
-                    f"responses, as in {[(0,) * self.responses]}."
-                )
-            if not all(isinstance(y, Real) and 0 <= float(y) <= MAX_COUNT and y % 1 == 0 for y in values):
-                raise ModelError(f"The point {point!r} must consist of counts: whole numbers from 0 up.")
-            cells.append(tuple(map(int, values)))
-            if cells[-1] in cells[:-1]:
-                raise ModelError(f"The point {cells[-1]} is repeated; list each once.")
-        return cells
+        return list(as_cells(given, self.responses))
 
     def specification(self, responses: tuple[str, ...], tally: Callable[[], Mapping[Cell, float]]) -> Specification:
         """The family, given the responses' names and a way to total the weight in each cell."""

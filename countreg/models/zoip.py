@@ -10,11 +10,11 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from countreg.estimation.bayes import Augmentation, Prior, posterior_mode
-from countreg.families.excess import cell_label
+from countreg.families.excess import cell_label, zero_one_points
 from countreg.families.parameters import LOG_LIMITS
 from countreg.models.base import CountModel
 from countreg.models.cells import cell_table
-from countreg.models.choices import Choices, Points, joint_of, zero_one_points
+from countreg.models.choices import Choices, Points, joint_of
 from countreg.results.posterior import Posterior
 from countreg.results.remarks import listed
 

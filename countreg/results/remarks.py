@@ -68,8 +68,10 @@ def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
 
 def _chunk_extremes(chunk: Chunk, x: np.ndarray) -> np.ndarray:
     """By predictor: how many rows are below its limits, inside them, and above."""
-    limits = np.array([predictor.limits for predictor in chunk.layout.family.predictors])
-    eta = chunk.eta(x)
+    family, eta = chunk.layout.family, chunk.eta(x)
+    limits = np.array([predictor.limits for predictor in family.predictors])
+    if family.spec.joint == "shock":  # an own rate of zero is ordinary as long as the shock is left
+        eta[: family.responses] = np.maximum(eta[: family.responses], eta[family.joint.slot])
     below, above = (eta < limits[:, :1]).sum(axis=1), (eta > limits[:, 1:]).sum(axis=1)
     return np.array([below, eta.shape[1] - below - above, above])
 

@@ -3,24 +3,45 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
+from countreg._kernels.barrier cimport Barrier, is_near, repel
 from countreg._kernels.joints.base cimport Joint, Scratch
 from countreg._kernels.joints.copula cimport Copula, Side
 from countreg._kernels.margins.base cimport Interval, Margin
 from countreg._kernels.row cimport INSIDE, Part, Row, inflate, note_zero
-from countreg._kernels.term cimport Shape, Term
+from countreg._kernels.term cimport Shape, Term, clear
+
+cdef double SLACK_PER_UNIT = 0.1
 
 
 cdef class Coupled(Joint):
+    """`lowest` and `highest` are the dependence predictors up to which the copula can be computed."""
+
     cdef Copula copula
+    cdef double lowest, highest
     cdef Py_ssize_t sides_size
 
-    def __cinit__(self, int slot, Copula copula not None, int responses):
+    def __cinit__(self, int slot, Copula copula not None, int responses, double lowest, double highest):
         if responses < 2 or responses != copula.responses:
             raise ValueError(f"The copula ties {copula.responses} responses, not {responses}.")
-        self.copula = copula
+        self.copula, self.lowest, self.highest = copula, lowest, highest
         self.first_slot, self.parameters, self.responses = slot, copula.parameters, responses
         self.sides_size = responses * (sizeof(Side) // sizeof(double) + 1)
         self.workspace = self.sides_size + copula.workspace
+
+    cdef bint prepare(self, const Shape* shape, Row* row, Barrier* barrier, Scratch* scratch) noexcept nogil:
+        cdef double slope, slack
+        cdef int slot
+        for slot in range(self.first_slot, self.first_slot + self.parameters):
+            slope = -SLACK_PER_UNIT if row.eta[slot] > 0 else SLACK_PER_UNIT
+            slack = slope * (row.eta[slot] - (self.highest if row.eta[slot] > 0 else self.lowest))
+            if slack < 0:
+                return False
+            if is_near(barrier, slot, slack):
+                clear(shape, &scratch.term)
+                if shape.slots:
+                    scratch.term.g[slot] = slope
+                repel(shape, barrier, slack, &scratch.term)
+        return True
 
     cdef void observed(
         self, const Shape* shape, const Row* row, const int64_t* y, Scratch* scratch, Term* out
