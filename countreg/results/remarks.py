@@ -67,20 +67,23 @@ def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
 
 
 def _chunk_extremes(chunk: Chunk, x: np.ndarray) -> np.ndarray:
-    """By predictor: how many rows are below its limits, inside them, and above."""
+    """By predictor: how many rows are below its limits, not below, above, and below with a positive count."""
     family, eta = chunk.layout.family, chunk.eta(x)
     limits = np.array([predictor.limits for predictor in family.predictors])
-    if family.spec.joint == "shock":  # an own rate of zero is ordinary as long as the shock is left
-        eta[: family.responses] = np.maximum(eta[: family.responses], eta[family.joint.slot])
-    below, above = (eta < limits[:, :1]).sum(axis=1), (eta > limits[:, 1:]).sum(axis=1)
-    return np.array([below, eta.shape[1] - below - above, above])
+    below, positive = eta < limits[:, :1], np.zeros(eta.shape, dtype=bool)
+    positive[: family.responses] = chunk.counts.T > 0
+    return np.sum([below, ~below, eta > limits[:, 1:], below & positive], axis=2)
 
 
 def _separated(optimum: Optimum) -> np.ndarray:
     layout, limits = optimum.problem.layout, optimum.limits
-    below, inside, above = optimum.problem.store.total(_chunk_extremes, optimum.climb.x)
+    below, others, above, positive = optimum.problem.store.total(_chunk_extremes, optimum.climb.x)
     roles = np.array([predictor.role for predictor in layout.family.predictors])
-    slots = np.flatnonzero(((roles == "mean") & (below > 0) & (inside > 0)) | ((roles == "inflation") & (above > 0)))
+    # An own rate of zero under positive counts is an ordinary boundary: the shock makes those counts.
+    only_zeros = (
+        (roles == "mean") & (below > 0) & (others > 0) & ((positive == 0) | (layout.family.spec.joint != "shock"))
+    )
+    slots = np.flatnonzero(only_zeros | ((roles == "inflation") & (above > 0)))
     return layout.coefficients_of(slots) & limits.at_boundary & ~limits.pinned
 
 

@@ -189,3 +189,21 @@ def test_one_count_of_a_million_neither_overflows_nor_stalls(paired, model):
     assert result.converged
     assert result.llf == pytest.approx(result.model.loglikeobs(result.params).sum(), rel=1e-9)
     assert len(result.mle_retvals["llf_trace"]) < 200
+
+
+def test_an_own_rate_of_zero_under_positive_counts_is_an_ordinary_boundary():
+    rng = np.random.default_rng(0)
+    g, shock = np.arange(400) % 2, rng.poisson(2, 400)
+    data = pd.DataFrame({"g": g, "y1": shock + rng.poisson(2, 400) * (g == 0), "y2": shock + rng.poisson(1, 400)})
+    res = cr.BivariatePoisson.from_formula(["y1 ~ g", "y2 ~ 1"], data).fit()
+    assert res.boundary == ["y1:g"]
+
+
+@pytest.mark.parametrize("copula", ["gaussian", "clayton", "gumbel"])
+def test_counts_that_rise_together_without_exception_end_at_the_copulas_limit(copula):
+    levels = np.random.default_rng(0).random(60)
+    data = pd.DataFrame({"y1": stats.poisson.ppf(levels, 1), "y2": stats.poisson.ppf(levels, 3)})
+    res = cr.JointCountModel.from_formula("y1 + y2 ~ 1", data, joint=copula).fit()
+    assert res.converged
+    assert res.boundary == ["dependence:Intercept"]
+    assert res.bse.drop(res.boundary).notna().all()
