@@ -6,7 +6,7 @@ import inspect
 import math
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,13 @@ from countreg.families.specification import Specification
 AnySample = Sample | PartitionedSample
 
 
+class _Responses(list[str]):
+    """Names that read well where statsmodels prints them whole, as in the heading of ``summary_col``."""
+
+    def __str__(self) -> str:
+        return ", ".join(self)
+
+
 class LikelihoodBase(GenericLikelihoodModel):
     """A family, a blueprint of the design, and the rows unless they have been removed."""
 
@@ -38,7 +45,7 @@ class LikelihoodBase(GenericLikelihoodModel):
         self.nobs, self._n_missing, self.nparams = nobs, n_missing, len(names)
         self.k_constant = sum("Intercept" in block.columns for block in self._layout.blocks)
         self.df_model, self.df_resid = float(len(names) - self.k_constant), float(nobs - len(names))
-        responses = spec.responses[0] if len(spec.responses) == 1 else list(spec.responses)
+        responses = spec.responses[0] if len(spec.responses) == 1 else _Responses(spec.responses)
         self.data = SimpleNamespace(
             xnames=list(names), param_names=list(names), cov_names=list(names), ynames=responses
         )
@@ -161,6 +168,19 @@ class LikelihoodBase(GenericLikelihoodModel):
     def information(self, params: Any) -> np.ndarray:
         """The expected (Fisher) information."""
         return -self._evaluate(params, expected=True).hessian
+
+    def initialize(self) -> None:
+        """Do nothing: a model is complete once it is made."""
+
+    def hessian_factor(self, *_: Any, **__: Any) -> NoReturn:
+        """Not available."""
+        raise NotImplementedError("With several predictors a row has no single weight in the Hessian. Use hessian().")
+
+    def expandparams(self, params: Any) -> NoReturn:
+        """Not available."""
+        raise NotImplementedError("Parameters cannot be fixed by a mask. Use an offset(...) term in the formula.")
+
+    reduceparams = expandparams
 
 
 def _entry_point() -> str:
