@@ -79,7 +79,7 @@ def _leave_limits(problem: Problem, climb: Climb, maxiter: int, tolerance: float
     for depth in _DEPTHS if flat.size else ():
         inside = pull_back(problem, climb.x, flat, depth)
         retry = None if inside is None else begin(problem, inside, climb.barrier * (400 if climb.point.penalty else 1))
-        if retry is None:
+        if retry is None or _falls_away(problem, retry, climb):
             continue
         approach(problem, retry, maxiter, tolerance)
         if not retry.failure and retry.point.llf > climb.point.llf + 10 * _SMALLEST_GAP:
@@ -87,3 +87,11 @@ def _leave_limits(problem: Problem, climb: Climb, maxiter: int, tolerance: float
             climb.barrier, climb.earlier_slacks = retry.barrier, retry.earlier_slacks
             return True
     return False
+
+
+def _falls_away(problem: Problem, inside: Climb, limit: Climb) -> bool:
+    """Whether the log-likelihood is lower just inside a limit, and falls ever faster in every direction."""
+    point = inside.point
+    return (
+        point.llf < limit.point.llf and Quadratic(point.gradient, point.hessian, problem.metric, problem.nobs).concave
+    )

@@ -29,6 +29,7 @@ class Quadratic:
     ----------
     newton : ndarray or None
         The step to the maximum; None where the model curves upward.
+    concave : bool
     decrement : float
         Twice the gain of that step, or infinity.
     """
@@ -39,6 +40,7 @@ class Quadratic:
         self._ridge = max(1e-3 * min(1e-9 * nobs, 1e-4), 1e-2 * self.flat if self.flat > 1e-9 * nobs else 0)
         self.newton: np.ndarray | None
         _, self.newton, failed = lapack.dposv(self._ridge * metric - hessian, gradient)
+        self.concave = not failed
         if failed:
             values, vectors, slopes = self._eigen
             self.newton = None if values[0] < -self.flat else vectors @ (slopes / (np.abs(values) + self._ridge))
