@@ -15,7 +15,7 @@ from countreg.estimation.quadratic import Quadratic
 _FIRST_BARRIER = 0.03
 _WEAKENING = 20
 _SMALLEST_GAP = 1e-6  # how far below the constrained maximum the last barrier may hold the log-likelihood
-_DEPTHS = (0.0, 6.0)
+_REACHES = (1.0, 1.7)  # times a predictor's limits: a large mean feels even a tiny dispersion
 
 
 def begin(problem: Problem, x: np.ndarray, barrier: float | None = None) -> Climb | None:
@@ -76,8 +76,8 @@ def finish(problem: Problem, climb: Climb, maxiter: int) -> None:
 def _leave_limits(problem: Problem, climb: Climb, maxiter: int, tolerance: float) -> bool:
     # At a limit every derivative vanishes, whichever way it points. So step back inside, and climb again.
     flat = flat_directions(problem, climb.point.hessian)
-    for depth in _DEPTHS if flat.size else ():
-        inside = pull_back(problem, climb.x, flat, depth)
+    for reach in _REACHES if flat.size else ():
+        inside = pull_back(problem, climb.x, flat, reach)
         retry = None if inside is None else begin(problem, inside, climb.barrier * (400 if climb.point.penalty else 1))
         if retry is None or _falls_away(problem, retry, climb):
             continue

@@ -31,17 +31,17 @@ def flat_directions(problem: Problem, hessian: np.ndarray) -> np.ndarray:
     return vectors[:, values <= threshold]
 
 
-def _overshoot(chunk: Chunk, x: np.ndarray, depth: float) -> np.ndarray:
-    """X'W times the way back to within each predictor's limits, followed by each one's count of rows beyond them."""
-    lower, upper = np.array([predictor.limits for predictor in chunk.layout.family.predictors]).T[:, :, None]
+def _overshoot(chunk: Chunk, x: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
+    """X'W times the way back to ``reach`` times the predictors' limits, then each one's count of rows beyond that."""
+    lower, upper = (np.array([predictor.limits for predictor in chunk.layout.family.predictors]).T * reach)[:, :, None]
     eta = chunk.eta(x)
-    way_back = np.clip(eta, lower - depth, upper + depth) - eta
+    way_back = np.clip(eta, lower, upper) - eta
     return np.append(chunk.gradient(way_back * chunk.weights), np.count_nonzero(way_back, axis=1))
 
 
-def pull_back(problem: Problem, x: np.ndarray, flat: np.ndarray, depth: float) -> np.ndarray | None:
-    """Move along flat directions until the predictors are ``depth`` beyond their limits; None if they are not."""
-    moments = problem.store.total(_overshoot, x, depth, workers=problem.workers)[: len(x)]
+def pull_back(problem: Problem, x: np.ndarray, flat: np.ndarray, reach: float) -> np.ndarray | None:
+    """Move along flat directions until the predictors are within ``reach`` times their limits; None if they are."""
+    moments = problem.store.total(_overshoot, x, reach, workers=problem.workers)[: len(x)]
     parts = (moments / (problem.nobs * problem.mean_weight * problem.units**2)) @ flat
     return x + flat @ parts if np.abs(parts).max() > 1e-4 else None
 
@@ -101,7 +101,9 @@ def find_limits(problem: Problem, climb: Climb, flat: np.ndarray) -> Limits:
     def moved(directions: np.ndarray) -> np.ndarray:
         return np.linalg.norm(problem.to_params(directions), axis=1) > LOADING * scales
 
-    beyond = problem.store.total(_overshoot, x, 0.0, workers=problem.workers)[layout.size :]
+    # A part that another can imitate loses its information well before its limit. A small rate is nothing special.
+    reach = np.array([1 if predictor.role == "mean" else 0.5 for predictor in layout.family.predictors])
+    beyond = problem.store.total(_overshoot, x, reach, workers=problem.workers)[layout.size :]
     inside = ~layout.coefficients_of(np.flatnonzero(beyond))
     unidentified = np.zeros_like(pinned)
     if inside.any():

@@ -112,7 +112,7 @@ def _best_start(problem: Problem, method: Method) -> Climb:
 def _carry_over(problem: Problem, pilot: Problem, climb: Climb, starts: Starts) -> Climb | None:
     """A start on all the rows from the optimum on a subsample, whose limits and constraints need not be theirs."""
     flat = flat_directions(pilot, climb.point.hessian)
-    inside = pull_back(pilot, climb.x, flat, -3.0) if flat.size else None
+    inside = pull_back(pilot, climb.x, flat, 0.6) if flat.size else None
     x = climb.x if inside is None else inside
     carried = begin(problem, x)
     if carried is not None:

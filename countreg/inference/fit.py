@@ -20,7 +20,7 @@ from countreg.estimation.search import Method, maximize
 if TYPE_CHECKING:
     from countreg.results.core import CoreResults
 
-_WELL_INSIDE = -3.0
+_WELL_INSIDE = 0.5  # times the limits of the predictors
 
 
 @dataclass(frozen=True)
