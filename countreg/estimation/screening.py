@@ -32,13 +32,13 @@ class Screening:
         self.origin = np.empty(0)
 
     def explore(self, starts: Starts) -> None:
-        """Try the family's own starts; then some random ones, and many more if the climbs end in different places."""
+        """Try the family's own starts; then some random ones, and many more where several maxima are likely."""
         self._try(starts.climbs(self._problem))
         count = self._affordable_starts(starts.typical_count)
         if count:
             scattered = starts.scattered(self._problem, count)
             self._try(islice(scattered, _PROBES))
-            if self._several_maxima:
+            if self._several_maxima or self._has_slopes_beyond_the_means():
                 self._try(scattered)
 
     def _try(self, climbs: Iterable[Climb]) -> None:
@@ -52,6 +52,10 @@ class Screening:
             self._several_maxima |= abs(gain) > _DIFFERENT
             if self.best is None or gain > 2 * _SECOND_LOOK:
                 self.best, self.origin = climb, origin
+
+    def _has_slopes_beyond_the_means(self) -> bool:
+        layout = self._problem.layout
+        return any(len(block.columns) > 1 for block in layout.blocks if block.start >= layout.mean_size)
 
     def _affordable_starts(self, typical_count: float) -> int:
         """None where the data are firm about every direction; otherwise more, the fewer the rows."""

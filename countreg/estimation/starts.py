@@ -84,20 +84,24 @@ class Starts:
     def scattered(self, problem: Problem, count: int) -> Iterator[Climb]:
         """Valid starts under random readings of the data, jolted at random; the same ones on every call."""
         layout, rng = problem.layout, np.random.default_rng(0)
+        family = layout.family
         whitening = lapack.dtrtri(lapack.dpotrf(problem.metric)[0])[0]
         widths = np.concatenate([np.full(len(block.columns), len(block.columns)) for block in layout.blocks])
-        sizes = np.where(np.arange(layout.size) < layout.mean_size, _MEAN_JOLT, _JOLT) * np.sqrt(
-            np.minimum(2 / widths, 1)
-        )
+        in_means = np.arange(layout.size) < layout.mean_size
         can_vanish = [
             slot
-            for slot, predictor in enumerate(layout.family.predictors)
-            if predictor.neutral == -math.inf or (predictor.role == "mean" and layout.family.spec.joint == "shock")
+            for slot, predictor in enumerate(family.predictors)
+            if predictor.neutral == -math.inf or (predictor.role == "mean" and family.spec.joint == "shock")
         ]
         for turn in range(count):
             hypothesis = Hypothesis(rng.uniform(0.02, 0.98), rng.uniform(-0.8, 0.95))
-            jolt = whitening @ (sizes * rng.normal(size=layout.size))
             # Some maxima have a part that is absent from nearly every row, and are reached only from there.
             faded = [slot for slot in can_vanish if turn % 2 and rng.random() < _FADING_CHANCE]
+            # The fewer events there are, the less the Poisson fits say about the means.
+            sizes = np.where(
+                in_means, min(_MEAN_JOLT + 3 / math.sqrt(1 + self.typical_count * problem.nobs), _JOLT), _JOLT
+            )
+            sizes[layout.coefficients_of(faded)] = 2 * _JOLT
+            jolt = whitening @ (sizes * np.sqrt(np.minimum(2 / widths, 1)) * rng.normal(size=layout.size))
             candidates = (x + share * jolt for x in self.under(hypothesis, faded) for share in (1, 0.5, 0.2, 0))
             yield from islice(filter(None, (begin(problem, x) for x in candidates)), 1)

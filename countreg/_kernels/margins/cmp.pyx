@@ -12,6 +12,7 @@ from countreg._kernels.special cimport LOG_FACTORIAL, TABLED, log_poisson
 cdef enum:
     TABLED_LOGS = 2048
 
+cdef double LARGEST_LOG_NU = 230  # the square of ν log y! must be finite
 cdef double LARGEST_MEAN = 1e12
 cdef double NEGLIGIBLE_LOG = -42
 
@@ -97,7 +98,7 @@ cdef class CMP(Margin):
         cdef Own* own = <Own*>state.own
         state.a, state.b, own.nu = a, b, exp(b)
         own.mode = floor(exp(a / own.nu)) if a > 0 else 0
-        if not (fabs(a) < 1e100 and b <= 230 and own.mode <= LARGEST_MEAN and own.nu - min(a, 0) > 1e-14):
+        if not (fabs(a) < 1e100 and b <= LARGEST_LOG_NU and own.mode <= LARGEST_MEAN and own.nu - min(a, 0) > 1e-14):
             return False
         if own.mode < TABLED:
             own.pivot = max(own.mode, 1)
@@ -116,6 +117,10 @@ cdef class CMP(Margin):
                 constant(0), log_add(self.log_tail_ratio(state, own.mode, -1), self.log_tail_ratio(state, own.mode, 1))
             )
         return isfinite(own.log_total.v + own.log_total.bb) and own.mode + own.log_total.a <= LARGEST_MEAN
+
+    cdef int slacks(self, const State* state, Jet* out) noexcept nogil:
+        out[0] = jet(1 - state.b / LARGEST_LOG_NU, 0, -1 / LARGEST_LOG_NU, 0, 0, 0)
+        return 1
 
     cdef Jet log_term(self, const State* state, double x) noexcept nogil:
         cdef const Own* own = <const Own*>state.own

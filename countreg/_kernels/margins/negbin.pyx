@@ -87,13 +87,24 @@ cdef inline Jet negbin_ratio(Margin margin, const State* state, double y) noexce
     return jet(grown * (own.mean * own.p) / (y + 1), own.p, share - own.q, -bend, -bend, share * rest - bend)
 
 
+# Past these a double cannot hold the terms. A steep slope can take a row there, and the fit then stops at them.
+cdef double LARGEST_LOG_ALPHA = 650
+cdef double LARGEST_LOG_ODDS = 200  # of α μ
+
+
+cdef inline int room_left(double a, double b, Jet* out) noexcept nogil:
+    out[0] = jet(1 - b / LARGEST_LOG_ALPHA, 0, -1 / LARGEST_LOG_ALPHA, 0, 0, 0)
+    out[1] = jet(1 - (a + b) / LARGEST_LOG_ODDS, -1 / LARGEST_LOG_ODDS, -1 / LARGEST_LOG_ODDS, 0, 0, 0)
+    return 2
+
+
 cdef class NegBin(Margin):
     """a = log μ and b = log α; the variance is μ + α μ²."""
 
     cdef bint prepare(self, State* state, double a, double b) noexcept nogil:
         cdef Own* own = <Own*>state.own
         state.a, state.b = a, b
-        if not (-INFINITY < a <= 300 and b <= 650 and a + b <= 200):
+        if not (-INFINITY < a <= 300 and b <= LARGEST_LOG_ALPHA and a + b <= LARGEST_LOG_ODDS):
             return False
         own.log_mean, own.alpha = a, exp(b)
         set_mean(own, exp(a))
@@ -131,6 +142,9 @@ cdef class NegBin(Margin):
     cdef bint is_log_concave(self, const State* state) noexcept nogil:
         return (<const Own*>state.own).alpha <= 1
 
+    cdef int slacks(self, const State* state, Jet* out) noexcept nogil:
+        return room_left(state.a, state.b, out)
+
 
 cdef inline Jet shear(Jet x) noexcept nogil:
     """From derivatives in (a, b - a) to those in (a, b)."""
@@ -160,3 +174,8 @@ cdef class NegBin1(NegBin):
 
     cdef Jet log_laplace(self, const State* state) noexcept nogil:
         return shear(NegBin.log_laplace(self, state))
+
+    cdef int slacks(self, const State* state, Jet* out) noexcept nogil:
+        room_left(state.a, state.b - state.a, out)
+        out[0], out[1] = shear(out[0]), shear(out[1])
+        return 2
