@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from countreg.estimation.quadratic import Quadratic
 
 _FIRST_BARRIER = 0.03
 _WEAKENING = 20
-_SMALLEST_GAP = 1e-6  # how far below the constrained maximum the last barrier may hold the log-likelihood
+_SMALLEST_GAP, _TOLERABLE_GAP = 3e-6, 2e-3  # how far below the constrained maximum the barrier holds a fit
 _REACHES = (1.0, 1.7)  # times a predictor's limits: a large mean feels even a tiny dispersion
 
 
@@ -33,20 +34,29 @@ def approach(problem: Problem, climb: Climb, maxiter: int, tolerance: float, *, 
         objective = partial(problem.evaluate, barrier=climb.barrier, expected=expected)
         ascend(objective, climb, problem.metric, problem.nobs, decrement, maxiter)
 
+    nearly: Climb | None = None
     while True:
-        ascend_to(max(tolerance, 0.1 * climb.barrier))
-        if not climb.point.penalty:
+        ascend_to(max(tolerance, 0.03 * climb.barrier))
+        last = not climb.point.penalty or _gap(climb) < max(_SMALLEST_GAP, 1e-10 * problem.nobs, tolerance)
+        if last:
             ascend_to(tolerance)
-        if not climb.point.penalty:
+        if climb.failure and nearly is not None:
+            # So near a constraint its rounding errors can hide the way. The stage before is as good as the maximum.
+            vars(climb).update(vars(nearly))
+            return
+        if last:
             return
         if len(climb.trace) > maxiter:
             climb.failure = f"it reached the limit of {maxiter} iterations"
             return
-        # Each binding constraint costs about the barrier's strength, and adds as much times a log to the penalty.
-        if max(10 * climb.barrier, -climb.point.penalty / 10) < max(_SMALLEST_GAP, 1e-10 * problem.nobs, tolerance):
-            ascend_to(tolerance)
-            return
+        if not climb.failure and _gap(climb) < _TOLERABLE_GAP:
+            nearly = replace(climb, trace=list(climb.trace))
         _weaken_barrier(problem, climb, expected)
+
+
+def _gap(climb: Climb) -> float:
+    """Each binding constraint costs about the barrier's strength, and adds as much times a log to the penalty."""
+    return max(10 * climb.barrier, -climb.point.penalty / 10)
 
 
 def _weaken_barrier(problem: Problem, climb: Climb, expected: bool) -> None:
@@ -82,7 +92,9 @@ def _leave_limits(problem: Problem, climb: Climb, maxiter: int, tolerance: float
         if retry is None or _falls_away(problem, retry, climb):
             continue
         approach(problem, retry, maxiter, tolerance)
-        if not retry.failure and retry.point.llf > climb.point.llf + 10 * _SMALLEST_GAP:
+        if not retry.failure and retry.point.llf > climb.point.llf + max(
+            _SMALLEST_GAP, _gap(climb) * bool(climb.point.penalty)
+        ):
             climb.move(retry.x, retry.point)
             climb.barrier, climb.earlier_slacks = retry.barrier, retry.earlier_slacks
             return True

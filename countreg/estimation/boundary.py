@@ -91,12 +91,11 @@ def find_limits(problem: Problem, climb: Climb, flat: np.ndarray) -> Limits:
     pinned = np.zeros(layout.size, dtype=bool)
     for slot in np.flatnonzero(binding):
         # A constraint binds one combination of its owner's coefficients. The first stands for it.
-        pinned[np.flatnonzero(layout.coefficients_of([slot]))[:1]] = True
+        pinned[np.flatnonzero(layout.coefficients_of([int(slot)]))[:1]] = True
     if not flat.size:
         return Limits(flat, np.ones(layout.size), pinned, pinned, np.zeros_like(pinned))
 
-    whitening = lapack.dtrtri(lapack.dpotrf(problem.metric)[0])[0]
-    scales = np.linalg.norm(problem.to_params(whitening), axis=1)
+    scales = np.linalg.norm(problem.to_params(problem.whitening), axis=1)
 
     def moved(directions: np.ndarray) -> np.ndarray:
         return np.linalg.norm(problem.to_params(directions), axis=1) > LOADING * scales

@@ -18,7 +18,7 @@ _SMALLEST_RADIUS = 1e-13
 _UNMEASURABLE_GAIN = 1e-7  # below this, rounding in a large sum can outweigh a step's gain
 _NEGLIGIBLE_GAIN = 1e-4
 _SETTLED_LENGTH = 1e-6
-_PATIENCE = 6
+_PATIENCE, _RETREATS = 6, 8
 _CORRECTION = 0.3  # the longest, as a share of the step that it corrects
 
 
@@ -110,6 +110,8 @@ def _step(objective: Objective, climb: Climb, model: Quadratic, radius: float) -
         step = model.step(radius)
         full, length, promised = step is model.newton, model.length(step), model.gain(step)
         x, trial = _try(objective, climb, model, step, 0.25 * promised)
+        if climb.point.penalty and trial.value == -math.inf and _retreat(objective, climb, model, step):
+            return radius, False
         gain = trial.value - climb.point.value
         unmeasurable = full and promised < _UNMEASURABLE_GAIN and gain > -_UNMEASURABLE_GAIN
         if unmeasurable or gain > max(1e-4 * promised, 0):
@@ -121,6 +123,17 @@ def _step(objective: Objective, climb: Climb, model: Quadratic, radius: float) -
             break
         radius = 0.35 * length
     return 0.0, False
+
+
+def _retreat(objective: Objective, climb: Climb, model: Quadratic, step: np.ndarray) -> bool:
+    """Shorten a step that broke a constraint. A smaller trust region would turn it uphill, into that constraint."""
+    for _ in range(_RETREATS):
+        step = 0.4 * step
+        trial = objective(climb.x + step)
+        if trial.value - climb.point.value > max(0.1 * model.gain(step), 0):
+            climb.move(climb.x + step, trial)
+            return True
+    return False
 
 
 def _try(

@@ -30,7 +30,7 @@ class _Whitened(LikelihoodModel):
     def __init__(self, problem: Problem, start: Climb) -> None:
         super().__init__(np.zeros(1))
         self.problem, self.origin = problem, start.x
-        self.whitening = np.linalg.inv(np.linalg.cholesky(problem.metric)).T
+        self.whitening = problem.whitening
         # Line searches cannot work with -inf, so an invalid point is given a value below the start's.
         self.invalid = (start.point.llf - abs(start.point.llf)) / problem.nobs - 1
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, null_space
 
+from countreg._errors import ModelError
 from countreg.estimation.boundary import Limits, find_limits, flat_directions
 from countreg.estimation.newton import Climb
 from countreg.estimation.problem import Problem
-from countreg.estimation.quadratic import spectrum
 
 
 @dataclass(frozen=True)
@@ -43,24 +43,42 @@ class Optimum:
         return find_limits(self.problem, self.climb, self.flat)
 
     def inverse_root(self, information: np.ndarray | None = None) -> np.ndarray:
-        """R such that R R' inverts an information matrix over the determined directions.
+        """R such that R R' inverts an information matrix over the directions in which the estimates can vary.
 
-        Both are in the problem's coordinates and the user's weights; the default is the observed information. The
-        barrier's curvature is added, so that nothing varies across a constraint that binds.
+        Both are in the problem's coordinates and the user's weights; the default is the observed information.
         """
         problem, point = self.problem, self.climb.point
+        hessian = problem.evaluate(self.climb.x).hessian if point.penalty else point.hessian
         if information is None:
-            information = -point.hessian * problem.mean_weight
-        elif point.penalty:
-            information = information + (problem.evaluate(self.climb.x).hessian - point.hessian) * problem.mean_weight
-        free = None
-        if self.flat.size:
-            free = spectrum(-point.hessian, problem.metric)[1][:, self.flat.shape[1] :]
-            information = free.T @ information @ free
-        if not information.size:
-            return np.empty((len(point.hessian), 0))
-        factor, failed = lapack.dpotrf(information)
-        if failed:
-            raise np.linalg.LinAlgError("This information matrix is singular at the fit; use another cov_type.")
-        root = lapack.dtrtri(factor)[0]
-        return root if free is None else free @ root
+            information = -hessian * problem.mean_weight
+        root = _inverse_root(information, self._free(held=True))
+        if root is None and point.penalty:
+            # The likelihood curves upward across the constraint. The barrier's curvature confines them to its surface.
+            root = _inverse_root(information + (hessian - point.hessian) * problem.mean_weight, self._free(held=False))
+        if root is None:
+            raise ModelError("This information matrix is singular at the fit. Use the default cov_type.")
+        return root
+
+    def _free(self, *, held: bool) -> np.ndarray | None:
+        """A basis of the directions that are not flat, or None for all; with ``held``, pinned constants stay too.
+
+        A constraint on a predictor with covariates touches only its most extreme rows, and holds nothing in place.
+        """
+        problem = self.problem
+        constants = [block.start for block in problem.layout.blocks if len(block.columns) == 1]
+        pinned = [position for position in constants if held and self.limits.pinned[position]]
+        if not (self.flat.size or pinned):
+            return None
+        whitening = problem.whitening
+        normals = np.vstack([self.flat.T @ problem.metric @ whitening, problem.to_params(whitening)[pinned]])
+        return whitening @ null_space(normals / np.linalg.norm(normals, axis=1, keepdims=True), rcond=1e-6)
+
+
+def _inverse_root(information: np.ndarray, free: np.ndarray | None) -> np.ndarray | None:
+    if free is not None and not free.size:
+        return free
+    factor, failed = lapack.dpotrf(information if free is None else free.T @ information @ free)
+    if failed:
+        return None
+    root = lapack.dtrtri(factor)[0]
+    return root if free is None else free @ root

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from countreg._limits import require_grid
 from countreg.design.rows import Rows
@@ -129,6 +130,11 @@ class Problem:
     def metric(self) -> np.ndarray:
         """``gram`` in the predictors' units: the squared length of a step."""
         return self.gram / np.outer(self.units, self.units)
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """Columns that are orthonormal in the metric."""
+        return lapack.dtrtri(lapack.dpotrf(self.metric)[0])[0]
 
     def on(self, rows: Rows) -> Problem:
         """The same coordinates on other rows, whose matrices come from this problem's store."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,11 +15,13 @@ from countreg.estimation.problem import Problem
 from countreg.estimation.starts import Starts
 
 _FIRST_LOOK, _SECOND_LOOK = 0.05, 1e-3  # Newton decrements
+_LOOK_ITERATIONS = 100  # only the best climb follows a long ridge to its end
 _HOPELESS = 2.0  # this far below the best log-likelihood after a first look
 _DIFFERENT = 0.02  # between the log-likelihoods of two maxima
 _FIRM_INFORMATION = 10.0  # a standard error of 0.3 on the scale of a log mean
 _PROBES, _MOST_STARTS = 8, 40
-_ROW_BUDGET = 12_000  # random starts times rows
+_ITERATIONS_PER_START = 30  # on average; slower climbs leave room for fewer starts
+_ROW_BUDGET = 20_000  # random starts times rows
 _ROW_BUDGET_OF_PLAIN_SHOCK = 300  # a constant Poisson shock has a second maximum only in tiny samples
 
 
@@ -28,6 +30,7 @@ class Screening:
 
     def __init__(self, problem: Problem, maxiter: int) -> None:
         self._problem, self._maxiter, self._several_maxima = problem, maxiter, False
+        self._iterations = 0
         self.best: Climb | None = None
         self.origin = np.empty(0)
 
@@ -36,7 +39,8 @@ class Screening:
         self._try(starts.climbs(self._problem))
         count = self._affordable_starts(starts.typical_count)
         if count:
-            scattered = starts.scattered(self._problem, count)
+            limit = self._iterations + _ITERATIONS_PER_START * count
+            scattered = takewhile(lambda _: self._iterations < limit, starts.scattered(self._problem, count))
             self._try(islice(scattered, _PROBES))
             if self._several_maxima or self._has_slopes_beyond_the_means():
                 self._try(scattered)
@@ -45,10 +49,11 @@ class Screening:
         for climb in climbs:
             origin = climb.x
             if self.best is not None:
-                approach(self._problem, climb, self._maxiter, _FIRST_LOOK)
+                approach(self._problem, climb, min(self._maxiter, _LOOK_ITERATIONS // 2), _FIRST_LOOK)
             if self.best is None or climb.point.llf > self.best.point.llf - _HOPELESS:
-                approach(self._problem, climb, self._maxiter, _SECOND_LOOK)
+                approach(self._problem, climb, min(self._maxiter, _LOOK_ITERATIONS), _SECOND_LOOK)
             gain = 0 if self.best is None else climb.point.llf - self.best.point.llf
+            self._iterations += len(climb.trace)
             self._several_maxima |= abs(gain) > _DIFFERENT
             if self.best is None or gain > 2 * _SECOND_LOOK:
                 self.best, self.origin = climb, origin

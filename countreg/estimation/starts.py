@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import cho_factor, cho_solve
 
 from countreg.design.rows import Rows
 from countreg.estimation.ascent import begin
@@ -19,7 +19,7 @@ from countreg.estimation.store import LocalStore
 from countreg.families.evidence import Evidence, Hypothesis
 from countreg.families.family import Family
 from countreg.families.guesses import guess, hypotheses
-from countreg.families.specification import Specification
+from countreg.families.specification import Specification, Zeros
 
 _BOLDNESS = (1.0, 0.3, 0.03, 1e-3, 1e-6)
 _ROUGH_DECREMENT = 1.0
@@ -57,7 +57,8 @@ class Starts:
         eta[:responses] = offsets + np.log(rates)[:, None]
         x = self._fit_predictors(eta)
         if size:
-            spec = Specification(layout.family.spec.responses, ("poisson",) * responses, ("none",) * responses)
+            zeros: tuple[Zeros, ...] = ("none",) * responses
+            spec = Specification(layout.family.spec.responses, ("poisson",) * responses, zeros)
             store = LocalStore(Layout(Family(spec), layout.columns), rows)
             plain = replace(problem, store=store, gram=problem.gram[:size, :size], units=problem.units[:size])
             climb = begin(plain, x[:size]) or begin(plain, np.zeros(size))
@@ -85,7 +86,6 @@ class Starts:
         """Valid starts under random readings of the data, jolted at random; the same ones on every call."""
         layout, rng = problem.layout, np.random.default_rng(0)
         family = layout.family
-        whitening = lapack.dtrtri(lapack.dpotrf(problem.metric)[0])[0]
         widths = np.concatenate([np.full(len(block.columns), len(block.columns)) for block in layout.blocks])
         in_means = np.arange(layout.size) < layout.mean_size
         can_vanish = [
@@ -102,6 +102,6 @@ class Starts:
                 in_means, min(_MEAN_JOLT + 3 / math.sqrt(1 + self.typical_count * problem.nobs), _JOLT), _JOLT
             )
             sizes[layout.coefficients_of(faded)] = 2 * _JOLT
-            jolt = whitening @ (sizes * np.sqrt(np.minimum(2 / widths, 1)) * rng.normal(size=layout.size))
+            jolt = problem.whitening @ (sizes * np.sqrt(np.minimum(2 / widths, 1)) * rng.normal(size=layout.size))
             candidates = (x + share * jolt for x in self.under(hypothesis, faded) for share in (1, 0.5, 0.2, 0))
             yield from islice(filter(None, (begin(problem, x) for x in candidates)), 1)

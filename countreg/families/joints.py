@@ -130,8 +130,12 @@ class Coupled(Joint):
 
     def kernel(self) -> base.Joint:
         kernel = self.copula.kernel()
-        lowest = -kernel.largest if math.isfinite(self.copula.independence) else -math.inf
-        return coupled.Coupled(self.slot, kernel, len(self.components), lowest, kernel.largest)
+        # Nearer than 4e-9 to ρ = ±1 the likelihood has kinks on which a fit cannot settle.
+        highest = (
+            min(kernel.largest, 10) if self.copula.name == "gaussian" and len(self.components) == 2 else kernel.largest
+        )
+        lowest = -highest if math.isfinite(self.copula.independence) else -math.inf
+        return coupled.Coupled(self.slot, kernel, len(self.components), lowest, highest)
 
     def valid(self, eta: np.ndarray) -> np.ndarray:
         return self.copula.valid(eta[self.slots])

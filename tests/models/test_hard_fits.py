@@ -207,3 +207,35 @@ def test_counts_that_rise_together_without_exception_end_at_the_copulas_limit(co
     assert res.converged
     assert res.boundary == ["dependence:Intercept"]
     assert res.bse.drop(res.boundary).notna().all()
+
+
+@pytest.fixture(scope="module")
+def against_the_limit():
+    """Counts more negatively correlated than a Sarmanov factor allows, with a covariate."""
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=160)
+    first = rng.poisson(rng.gamma(2, 0.5, 160) * np.exp(0.4 + 0.3 * x)) * (rng.random(160) > 0.2)
+    data = pd.DataFrame({"x": x, "y1": first, "y2": rng.binomial(3, 1 / (1 + np.exp(first - 1.5)))})
+    return cr.BivariateZIGP.from_formula("y1 + y2 ~ x", data, zeros="separate").fit()
+
+
+def test_the_other_errors_hold_a_constrained_constant_fixed(against_the_limit):
+    res = against_the_limit
+    assert "dependence:Intercept" in res.boundary
+    free = ~res.params.index.isin(res.boundary)
+    information = -res.model.hessian(res.params)[np.ix_(free, free)]
+    np.testing.assert_allclose(res.bse[free], np.sqrt(np.diag(np.linalg.inv(information))), rtol=1e-5)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "opg", "expected", "HC0"])
+def test_a_fit_restarts_from_a_constraint(against_the_limit, cov_type):
+    again = against_the_limit.model.fit(against_the_limit.params, cov_type=cov_type)
+    assert again.converged
+    assert again.llf == pytest.approx(against_the_limit.llf, abs=1e-4)
+    assert again.bse.drop(again.boundary).between(0.005, 5).all()
+
+
+def test_the_complete_information_is_refused_where_the_latent_pair_is_no_distribution(health):
+    model = cr.BivariateZIGP.from_formula("doctorco + prescrib ~ 1", health, zeros="separate")
+    with pytest.raises(cr.ModelError, match="latent pair"):
+        model.fit(cov_type="complete")
