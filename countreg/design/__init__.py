@@ -2,7 +2,7 @@
 
 from countreg.design.arrays import array_response_count
 from countreg.design.blueprint import Blueprint
-from countreg.design.collapse import distinct
+from countreg.design.collapse import distinct, tally
 from countreg.design.fitting import from_arrays, from_formula
 from countreg.design.formula import response_names
 from countreg.design.partitioned import PartitionedSample, from_partitions
@@ -25,4 +25,5 @@ __all__ = [
     "mean_part",
     "response_names",
     "shared_part",
+    "tally",
 ]

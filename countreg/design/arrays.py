@@ -11,14 +11,15 @@ import pandas as pd
 from scipy import sparse
 
 from countreg._errors import DataError
+from countreg._messages import quoted
 from countreg.design.columns import convert, is_time
 from countreg.design.expression import Expression
 from countreg.design.factors import Factor
-from countreg.design.formula import check_responses
+from countreg.design.formula import check_response_names
 from countreg.design.plan import INTERCEPT, Inputs, Part, Plan, Term
 from countreg.design.rows import mean_part, shared_part
 from countreg.design.selection import EXPOSURE, column_for, offset_columns
-from countreg.design.source import Source, absent_column, as_vector, common_index, is_polars, listing
+from countreg.design.source import Source, absent_column, as_vector, common_index, is_polars
 
 _ARGUMENTS = ("exog", "exog_shared", "exog_dependence", "exog_dispersion", "exog_inflation")
 _ONES = Term(INTERCEPT, ((),))
@@ -101,7 +102,7 @@ class _Namer:
             if columns and len(columns[0]) != self._rows:
                 raise DataError(f"{name} has {len(columns[0])} rows and endog has {self._rows}.")
             if labels and len(set(labels)) < len(labels):
-                raise DataError(f"{name} has columns with the same name: {listing(labels)}. Rename them.")
+                raise DataError(f"{name} has columns with the same name: {quoted(labels)}. Rename them.")
             ones = next((i for i, column in enumerate(columns) if _is_ones(column, name)), len(columns))
             labels = labels or [INTERCEPT if i == ones else f"x{i + (i < ones)}" for i in range(len(columns))]
             if ones < len(columns) and pd.isna(columns[ones]).any():
@@ -134,7 +135,7 @@ def plan_arrays(
     labels, counts = _split(endog, "endog")
     d = len(counts)
     responses = labels or (["y"] if d == 1 else [f"y{j + 1}" for j in range(d)])
-    check_responses(responses)
+    check_response_names(responses)
     given = dict(zip(map(mean_part, range(d)), _each(exog, d, "exog"), strict=True))
     if shared is not None:
         given.update(zip(map(shared_part, range(d)), _each(shared, d, "exog_shared"), strict=True))
@@ -181,7 +182,7 @@ def _lay_out(
         return Part("~ " + (" + ".join(term.name for term in terms) or "0"), tuple(terms), response=response)
 
     def moved(terms: list[Term]) -> list[Term]:
-        return [term for term in terms if not (common_intercept and term.blocks == _ONES.blocks)]
+        return [term for term in terms if not (common_intercept and term.is_intercept)]
 
     parts = {mean_part(j): part(moved(own_terms(mean_part(j))), j) for j in range(d)}
     if has_shared or common_intercept:
@@ -209,7 +210,7 @@ def new_source(plan: Plan, new: Any, counts: bool) -> Source:
         ):
             return Source(new)
     if by_argument and (unknown := [key for key in new if key not in (*_ARGUMENTS, "endog")]):
-        raise DataError(f"The new data has the unknown keys {listing(unknown)}. Use {listing(_ARGUMENTS)} or 'endog'.")
+        raise DataError(f"The new data has the unknown keys {quoted(unknown)}. Use {quoted(_ARGUMENTS)} or 'endog'.")
 
     if isinstance(new, pd.Series) and any(len(expected) > 1 for expected in inputs.values()):
         new = new.to_frame().T  # one row

@@ -28,8 +28,6 @@ class Blueprint:
     Attributes
     ----------
     responses : tuple of str
-    formulas : mapping of str to str
-        Each part's right-hand side, for display.
     variables : mapping of str to tuple or None
         The covariate columns with their levels; None for a numeric one.
     """
@@ -37,7 +35,6 @@ class Blueprint:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.responses = tuple(response.name for response in plan.responses)
-        self.formulas = {key: part.formula for key, part in plan.parts.items()}
         self.variables = plan.variables
 
     @cached_property
@@ -59,11 +56,9 @@ class Blueprint:
                 slices[key][term.name] = slice(start, stop)
         return slices
 
-    def variables_of(self, part: str) -> tuple[str, ...]:
-        """The columns of the data that a part's terms and ``offset(...)`` terms use."""
-        layout = self.plan.parts[part]
-        used = [*(i for block in layout.blocks for i, _ in block), *layout.offsets]
-        return tuple(dict.fromkeys(name for i in used for name in self.plan.factors[i].expression.columns))
+    def intercepts(self, part: str) -> list[bool]:
+        """Whether each of a part's columns is its intercept."""
+        return [term.is_intercept for term in self.plan.parts[part].terms for _ in self.plan.column_names(term)]
 
     def contrasts(self, part: str) -> dict[str, pd.DataFrame]:
         """For each term that is one factor with levels: the values of its columns, with a row per level."""

@@ -48,6 +48,12 @@ def distinct(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.searchsorted(np.maximum.accumulate(inverse, out=key), np.arange(len(seen))), inverse
 
 
+def tally(columns: Sequence[np.ndarray], weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each group of `distinct`, and the group's total weight, or without weights its size."""
+    first, inverse = distinct(columns)
+    return first, np.bincount(inverse, weights)
+
+
 def _digits(column: np.ndarray) -> tuple[np.ndarray, int]:
     """Integers in range(base) that are equal where the column is, and the base."""
     if column.dtype.kind in "iub" and column.dtype != np.uint64 and column.min() >= 0:

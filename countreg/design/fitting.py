@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +10,8 @@ from typing import Any
 import numpy as np
 import patsy
 
-from countreg._errors import DataError, DataWarning
+from countreg._errors import DataError
+from countreg._messages import warn_caller
 from countreg.design.arrays import plan_arrays
 from countreg.design.blueprint import Blueprint
 from countreg.design.chunks import Chunks
@@ -22,7 +22,7 @@ from countreg.design.plan import Plan
 from countreg.design.sample import Sample
 from countreg.design.selection import EXPOSURE, column_for, offset_columns, select, subset_rows, why_empty
 from countreg.design.source import Source
-from countreg.design.specification import Specification, specify
+from countreg.design.specification import DesignSpec, specify
 from countreg.design.table import Table
 
 
@@ -122,13 +122,13 @@ def from_arrays(
     return _sample(plan, source, *selected)
 
 
-def _sample(design: Specification | Plan, source: Source, kept: Table, n_missing: int) -> Sample:
+def _sample(design: DesignSpec | Plan, source: Source, kept: Table, n_missing: int) -> Sample:
     if not len(kept):
         raise DataError(why_empty(source, kept.columns, n_missing))
     collapsed = collapse(kept)
     plan = design if isinstance(design, Plan) else learn(design, Chunks([kept]), Chunks([collapsed[0]]))
     sample = Sample(Blueprint(plan), source, kept, collapsed, n_missing, relearn=partial(_sample, design))
-    check_responses(sample.blueprint.responses, differences(sample.rows.counts))
+    check_differences(sample.blueprint.responses, differences(sample.rows.counts))
     return sample
 
 
@@ -140,11 +140,10 @@ def differences(counts: np.ndarray) -> np.ndarray:
     return differ
 
 
-def check_responses(names: Sequence[str], differ: np.ndarray) -> None:
+def check_differences(names: Sequence[str], differ: np.ndarray) -> None:
     """Refuse a response that is always zero, and warn of two that are equal, given their `differences`."""
     for name in itertools.compress(names, ~differ.diagonal()):
         raise DataError(f"The response {name!r} is 0 in every row used, so it has no rate to fit. Leave it out.")
     for i, j in itertools.combinations(range(len(names)), 2):
         if not differ[i, j]:
-            message = f"The responses {names[i]!r} and {names[j]!r} are equal in every row. Is one given twice?"
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn_caller(f"The responses {names[i]!r} and {names[j]!r} are equal in every row. Is one given twice?")

@@ -61,11 +61,11 @@ def equations(formula: str | Sequence[str]) -> list[tuple[str, str]]:
         if not all(responses):
             raise FormulaError(f"A response is missing on the left of {text!r}. Write 'y1 + y2 ~ x'.")
         found += [(response, sides[1]) for response in responses]
-    check_responses([response_name(response) for response, _ in found])
+    check_response_names([response_name(response) for response, _ in found])
     return found
 
 
-def check_responses(names: Sequence[str]) -> None:
+def check_response_names(names: Sequence[str]) -> None:
     """Refuse too many responses, and one given twice."""
     if not 0 < len(names) <= MAX_RESPONSES:
         raise FormulaError(f"There are {len(names)} responses; a model takes 1 to {MAX_RESPONSES}.")

@@ -21,19 +21,19 @@ from countreg.design.factors import Coding, Factor, compute, evaluating
 from countreg.design.freezing import constant, freeze, responses_of
 from countreg.design.levels import check_spelling, encode, occurrences, pooled_levels, refuse_numbers_as_text
 from countreg.design.plan import INTERCEPT, Part, Plan, Term, check_size
-from countreg.design.specification import FactorSpec, PartSpec, Specification
+from countreg.design.specification import DesignSpec, FactorSpec, PartSpec
 from countreg.design.table import Table
 
 # Choosing a term's codings takes time that grows as 8 to the power of this.
 _MOST_FACTORS_IN_TERM = 8
 
 
-def learn(spec: Specification, chunks: Chunks[Table], distinct: Chunks[Table] | None = None) -> Plan:
+def learn(spec: DesignSpec, chunks: Chunks[Table], distinct: Chunks[Table] | None = None) -> Plan:
     """Learn a plan from all the rows.
 
     Parameters
     ----------
-    spec : Specification
+    spec : DesignSpec
     chunks : Chunks of Table
         The complete rows, in chunks that are not empty.
     distinct : Chunks of Table, optional

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from countreg._errors import DataError, DataWarning
+from countreg._errors import DataError
+from countreg._messages import quoted, warn_caller
 from countreg.design.chunks import Chunks
 from countreg.design.columns import Column, factorize, recode
-from countreg.design.source import listing
 from countreg.design.table import NUMBER_REMEDY, Table
 
 _NUMBER_LIKE = re.compile(r"[\s'(]*[-+−]?[$€£¥]?\s*[-+−]?[.,]?\d[\d\s.,'’_]*([eE][-+]?\d+)?\s*[%$€£¥)-]?\s*")
@@ -51,7 +50,7 @@ def encode(column: Column, levels: Sequence[Any], name: str, table: Table) -> np
     codes, labels = factorize(column)
     codes = recode(codes, labels, levels)
     if len(codes) and codes.min() < 0:
-        remedy = f"The model knows only the levels {listing(levels)}. Correct or drop the row."
+        remedy = f"The model knows only the levels {quoted(levels)}. Correct or drop the row."
         table.refuse(codes < 0, name, column, remedy)
     return codes
 
@@ -76,7 +75,7 @@ def refuse_numbers_as_text(levels: Sequence[Any], names: Sequence[str], chunks: 
         # Show the value that most likely kept the column from being read as numbers.
         culprit = min(text, key=lambda level: (level in numbers, bool(re.fullmatch(r"[-\d.]+", level))))
         raise DataError(
-            f"{listing(names)} holds numbers as text, such as {_find(culprit, names, chunks)}. {NUMBER_REMEDY} "
+            f"{quoted(names)} holds numbers as text, such as {_find(culprit, names, chunks)}. {NUMBER_REMEDY} "
             f"If its {len(levels)} values are meant as levels, wrap it in C()."
         )
 
@@ -93,13 +92,13 @@ def check_spelling(levels: Sequence[Any], names: Sequence[str], chunks: Chunks[T
         where = _find(level, names, chunks)
         if key:
             problem = (
-                f"{listing(names)} has levels that differ only by case or spaces: {_find(seen[key], names, chunks)} "
+                f"{quoted(names)} has levels that differ only by case or spaces: {_find(seen[key], names, chunks)} "
                 f"and {where}. Unify them, as with .str.strip().str.lower()"
             )
         else:
-            problem = f"{listing(names)} has the blank level {where}. Replace it with NaN or a name"
+            problem = f"{quoted(names)} has the blank level {where}. Replace it with NaN or a name"
         message = f"{problem}; if this is meant, list the levels in C(..., levels=[...])."
         if not declared:
             raise DataError(message)
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn_caller(message)
         return

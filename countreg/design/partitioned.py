@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,21 +11,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import patsy
 
-from countreg._errors import DataError, DataWarning, ModelError
+from countreg._errors import DataError, ModelError
+from countreg._messages import warn_caller
 from countreg.design.blueprint import Blueprint
 from countreg.design.collapse import collapse
-from countreg.design.fitting import check_responses, differences
+from countreg.design.fitting import check_differences, differences
 from countreg.design.formula import response_names
 from countreg.design.learning import learn
 from countreg.design.rows import Rows
 from countreg.design.sample import Sample
 from countreg.design.selection import offset_columns, select
 from countreg.design.source import Source
-from countreg.design.specification import Specification, specify
+from countreg.design.specification import DesignSpec, specify
 from countreg.design.table import Table
 
 if TYPE_CHECKING:
-    from countreg.design.partitions import Partitions
+    from countreg.design.dask_chunks import Partitions
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Reading:
         return *select(Source(partition), self.columns, warn=said.append, **options), said
 
     def over(self, frame: Any) -> Partitions[tuple[Table, int, list[str]]]:
-        from countreg.design.partitions import Partitions
+        from countreg.design.dask_chunks import Partitions
 
         source = Source(frame._meta)
         names = [name for name in dict.fromkeys([*self.columns, self.weights, self.freq_weights]) if name is not None]
@@ -65,13 +65,13 @@ class PartitionedSample:
     nobs, n_missing : int
     """
 
-    def __init__(self, spec: Specification, frame: Any, reading: Reading) -> None:
+    def __init__(self, spec: DesignSpec, frame: Any, reading: Reading) -> None:
         self._spec, self._frame, self.reading = spec, frame, reading
         selected = reading.over(frame).kept()
         sizes, dropped, said = zip(*selected.map(_census), strict=True)
         self.nobs, self.n_missing = sum(sizes), sum(dropped)
         for message in [message for messages in said for message in messages][:1]:
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn_caller(message)
         if not self.nobs:
             raise DataError(
                 f"No rows are left: {self.n_missing} have missing values, and any others have a weight of zero."
@@ -80,7 +80,7 @@ class PartitionedSample:
         tables = selected.where(sizes).map(operator.itemgetter(0))
         self.blueprint = Blueprint(learn(spec, tables))
         self.rows = tables.map(partial(_rows_of, self.blueprint)).kept()
-        check_responses(self.blueprint.responses, self.rows.map(lambda rows: differences(rows.counts)).total())
+        check_differences(self.blueprint.responses, self.rows.map(lambda rows: differences(rows.counts)).total())
 
     def tables(self, *more: str) -> Partitions[Table]:
         """The rows read again from the frame, with further columns that are complete."""
@@ -89,7 +89,7 @@ class PartitionedSample:
     def with_known(self, groups: Any) -> PartitionedSample:
         """This sample, or if a column is missing in some of its rows, the one learned again without those."""
         _require_name(groups, "groups")
-        if self.tables(groups).map(_nobs).total() == self.nobs:
+        if self.tables(groups).map(operator.attrgetter("nobs")).total() == self.nobs:
             return self
         return PartitionedSample(self._spec, self._frame, self._reading_with(groups))
 
@@ -106,13 +106,9 @@ def _rows_of(blueprint: Blueprint, table: Table) -> Rows:
     return sample_of(blueprint, table).rows
 
 
-def _nobs(table: Table) -> int:
-    return len(table) if table.freq_weights is None else int(table.freq_weights.sum())
-
-
 def _census(selected: tuple[Table, int, list[str]]) -> tuple[int, int, list[str]]:
     table, dropped, said = selected
-    return _nobs(table), dropped, said
+    return table.nobs, dropped, said
 
 
 def _require_name(given: Any, argument: str) -> None:

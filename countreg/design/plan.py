@@ -27,6 +27,11 @@ class Term:
     name: str
     blocks: tuple[Block, ...]
 
+    @property
+    def is_intercept(self) -> bool:
+        """Whatever its name: a column of ones in a matrix keeps its label, such as ``const``."""
+        return self.blocks == ((),)
+
 
 @dataclass(frozen=True)
 class Part:

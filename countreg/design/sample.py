@@ -56,18 +56,26 @@ class Sample:
         self._distinct, self.inverse = collapsed
         self.full_index, self.positions = kept.full_index, kept.positions
         self.weights, self.freq_weights = kept.weights, kept.freq_weights
-        self.nobs = len(kept) if kept.freq_weights is None else int(kept.freq_weights.sum())
+        self.nobs = kept.nobs
         self.n_missing = n_missing
         self._source = source
         self._relearn = relearn
         self.rows = make_rows(blueprint.plan, self._distinct, self._total_weights(), counts)
 
     def _total_weights(self) -> np.ndarray:
-        given = [weights for weights in (self.weights, self.freq_weights) if weights is not None]
-        product = np.prod(given, axis=0) if given else None
+        unweighted = self.weights is None and self.freq_weights is None
         if self.inverse is not None:
-            return np.bincount(self.inverse, product).astype(np.float64, copy=False)
-        return np.ones(len(self._distinct)) if product is None else product
+            return np.bincount(self.inverse, None if unweighted else self.row_weights).astype(np.float64, copy=False)
+        return self.row_weights
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """``weights * freq_weights`` for each kept row."""
+        product = np.ones(len(self._distinct if self.inverse is None else self.inverse))
+        for given in (self.weights, self.freq_weights):
+            if given is not None:
+                product *= given
+        return product
 
     @cached_property
     def index(self) -> pd.Index:

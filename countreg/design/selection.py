@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countreg._errors import DataError, DataWarning
+from countreg._errors import DataError
+from countreg._messages import quoted, warn_caller
 from countreg.design.columns import convert, missing_mask
-from countreg.design.source import Source, as_vector, listing
+from countreg.design.source import Source, as_vector
 from countreg.design.table import Table
 
 # Values given as arrays become columns under names that no data has.
@@ -58,7 +58,7 @@ def subset_rows(source: Source, subset: Any, variables: Mapping[str, Any]) -> np
         return np.flatnonzero(pd.array(source.align(subset, "subset"), dtype="boolean").fillna(False))
     positions = source.index.get_indexer_for(labels)
     if (positions < 0).any():
-        absent = listing(labels[~labels.isin(source.index)].tolist())
+        absent = quoted(labels[~labels.isin(source.index)].tolist())
         raise DataError(f"subset has labels that the data's index lacks: {absent}. Give labels or a boolean mask.")
     if len(labels) == len(source.index) > 2 and labels.nlevels == 1 and labels.isin([0, 1]).all():
         raise DataError("subset holds only 0 and 1, which would be read as row labels. Convert it with astype(bool).")
@@ -77,10 +77,6 @@ def _query(source: Source, query: str, variables: Mapping[str, Any]) -> pd.Serie
     return mask
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)
-
-
 def select(
     source: Source,
     names: Iterable[str],
@@ -89,7 +85,7 @@ def select(
     freq_weights: Any = None,
     rows: np.ndarray | None = None,
     missing: str = "drop",
-    warn: Callable[[str], None] = _warn,
+    warn: Callable[[str], None] = warn_caller,
 ) -> tuple[Table, int]:
     """The complete rows of some columns, and the number of rows dropped for missing values."""
     if missing not in ("drop", "raise", "none"):

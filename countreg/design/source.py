@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from countreg._errors import DataError
+from countreg._messages import quoted
 from countreg.design.columns import Column, convert
 
 
@@ -152,14 +153,7 @@ def absent_column(name: str, names: Iterable[str]) -> str:
         return f"{start} Did you mean {match!r}?" + (
             "" if match.isidentifier() else " Rename that column, or put its name in back quotes in a formula."
         )
-    listed = f"{start} Its columns are {listing(names)}."
+    listed = f"{start} Its columns are {quoted(names)}."
     if len(names) == 1 or any(other.startswith("Unnamed: ") for other in names[1:]):
         return f"{listed} If the file has lines above its header, read it with skiprows=; check sep= and encoding= too."
     return listed
-
-
-def listing(values: Iterable[Any], most: int = 8) -> str:
-    """The first few values, for a message."""
-    values = list(values)
-    rest = f" and {len(values) - most} more" if len(values) > most else ""
-    return ", ".join(map(repr, values[:most])) + rest if values else "none"

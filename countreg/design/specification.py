@@ -39,7 +39,7 @@ class PartSpec:
 
 
 @dataclass(frozen=True)
-class Specification:
+class DesignSpec:
     """The responses and the parts of a model."""
 
     responses: tuple[FactorSpec, ...]
@@ -65,7 +65,7 @@ def specify(
     exposure: str | None,
     offsets: tuple[str | None, ...],
     weights: Sequence[str],
-) -> Specification:
+) -> DesignSpec:
     """Read all the formulas of a model against the names of the data's columns."""
     equations = syntax.equations(formula)
     reader = _Reader(source, variables, len(equations))
@@ -85,7 +85,7 @@ def specify(
         used = [reader.factors[i].expression for term in read[mean_part(j)].terms for i in term]
         if any(own in expression.columns for expression in used if not expression.choices):
             raise FormulaError(f"The response {own!r} is also among its own covariates. Remove it from the right.")
-    return Specification(responses, tuple(reader.factors), read, exposure, offsets)
+    return DesignSpec(responses, tuple(reader.factors), read, exposure, offsets)
 
 
 class _Reader:

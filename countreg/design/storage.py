@@ -13,7 +13,7 @@ from countreg._errors import DataError, FormulaError, ModelError
 from countreg._limits import MAX_COEFFICIENTS
 from countreg.design.expression import Expression, references
 from countreg.design.factors import Coding, Factor
-from countreg.design.formula import check_responses
+from countreg.design.formula import check_response_names
 from countreg.design.plan import Part, Plan, Term
 from countreg.design.rows import mean_part
 from countreg.design.safety import check_expression
@@ -113,7 +113,7 @@ def _load_levels(saved: Any) -> tuple[Any, ...]:
 
 def _load_plan(saved: Any, functions: Mapping[str, Any]) -> Plan:
     responses = tuple(_load_factor(factor, functions) for factor in _each(saved["responses"], dict))
-    check_responses([response.name for response in responses])
+    check_response_names([response.name for response in responses])
     d = len(responses)
     factors = tuple(_load_factor(factor, functions) for factor in _each(saved["factors"], dict))
     parts = {_typed(part["key"], str): _load_part(part, factors, d) for part in _each(saved["parts"], dict)}

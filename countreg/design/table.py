@@ -36,6 +36,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.full_index if self.positions is None else self.positions)
 
+    @property
+    def nobs(self) -> int:
+        """The number of rows, each as often as its ``freq_weights`` say."""
+        return len(self) if self.freq_weights is None else int(self.freq_weights.sum())
+
     def take(self, rows: np.ndarray) -> Table:
         """The rows at some positions."""
         return replace(

@@ -3,9 +3,9 @@
 The functions broadcast their parameters, as ``scipy.stats`` does, and refuse those that give no distribution.
 """
 
-from countreg.distributions._joint import JointDistribution
-from countreg.distributions._named import bivariate_cmp, bivariate_poisson, bivariate_zigp, dibp, mminb, zoip
-from countreg.distributions._univariate import CountDistribution
+from countreg.distributions.joint import JointDistribution
+from countreg.distributions.named import bivariate_cmp, bivariate_poisson, bivariate_zigp, dibp, mminb, zoip
+from countreg.distributions.univariate import CountDistribution
 
 __all__ = [
     "CountDistribution",

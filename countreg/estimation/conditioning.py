@@ -57,11 +57,11 @@ def condition(store: Store, workers: int) -> Conditioned:
         basis = step if basis is None else basis @ step
         gram, _ = _gram(store, workers)
         for position in np.flatnonzero(np.diag(gram) < _COLLINEAR * (np.diag(basis) * sizes) ** 2):
-            _refuse(layout, position, basis[:, position] * sizes)
+            _refuse(layout, int(position), basis[:, position] * sizes)
     for position in np.flatnonzero(_unexplained(gram) < _COLLINEAR_IN_GRAM):
         combination = np.zeros(layout.size)
         combination[: position + 1] = [*np.linalg.solve(gram[:position, :position], -gram[:position, position]), 1]
-        _refuse(layout, position, (combination if basis is None else basis @ combination) * sizes)
+        _refuse(layout, int(position), (combination if basis is None else basis @ combination) * sizes)
     return Conditioned(store, basis, gram, weight)
 
 

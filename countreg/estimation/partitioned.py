@@ -15,7 +15,7 @@ from countreg.estimation.store import LocalStore, Sum
 from countreg.estimation.threads import serial_blas
 
 if TYPE_CHECKING:
-    from countreg.design.partitions import Partitions
+    from countreg.design.dask_chunks import Partitions
 
 Transform = Callable[[Rows], Rows]
 

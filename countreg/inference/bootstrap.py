@@ -7,15 +7,17 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from countreg._arguments import check_alpha
 from countreg.estimation.layout import Chunk
 from countreg.estimation.newton import Climb
 from countreg.estimation.optimum import Optimum
-from countreg.inference.covariance import Covariance, check_alpha
+from countreg.inference.covariance import Covariance
+from countreg.inference.extremes import beyond_limits
 from countreg.inference.fit import Fit, first_converged
 from countreg.inference.natural import average_natural, natural_table
 from countreg.inference.resampling import Draw, Replicates
+from countreg.inference.wald import critical_value
 
 _INTERVALS = ("percentile", "normal", "percentile-t")
 
@@ -24,21 +26,19 @@ def _covariance(optimum: Optimum) -> Covariance:
     return Covariance(optimum.problem.to_params(optimum.inverse_root()), optimum.limits)
 
 
-def _beyond_limits(chunk: Chunk, x: np.ndarray) -> np.ndarray:
-    lower, upper = np.array([predictor.limits for predictor in chunk.layout.family.predictors]).T[:, :, None]
-    eta = chunk.eta(x)
-    return np.count_nonzero((eta < lower) | (eta > upper), axis=1)
+def _extreme_rows(chunk: Chunk, x: np.ndarray) -> np.ndarray:
+    below, above = beyond_limits(chunk.layout.family, chunk.eta(x))
+    return np.count_nonzero(below | above, axis=1)
 
 
 def _coefficients(optimum: Optimum) -> np.ndarray:
     """The estimates, infinite at a boundary and NaN without a value, over their standard errors."""
     problem, limits, params = optimum.problem, optimum.limits, optimum.params
-    errors = np.where(limits.undetermined, np.nan, np.linalg.norm(_covariance(optimum).root, axis=1))
     loose = limits.undetermined & ~limits.pinned
     if loose.any():
-        extreme = problem.layout.coefficients_of(np.flatnonzero(problem.store.total(_beyond_limits, optimum.climb.x)))
+        extreme = problem.layout.coefficients_of(np.flatnonzero(problem.store.total(_extreme_rows, optimum.climb.x)))
         params = np.where(loose, np.where(extreme & limits.at_boundary, np.copysign(np.inf, params), np.nan), params)
-    return np.array([params, errors])
+    return np.array([params, _covariance(optimum).bse])
 
 
 def _natural(optimum: Optimum) -> pd.DataFrame:
@@ -69,7 +69,7 @@ class _Draws:
         if method == "percentile":
             ends = _tails(self.values.to_numpy(), alpha)
         elif method == "normal":
-            reach = -ndtri(alpha / 2) * self.spread().to_numpy()
+            reach = critical_value(alpha) * self.spread().to_numpy()
             ends = np.clip([estimate - reach, estimate + reach], lower, upper)
         else:
             with np.errstate(divide="ignore", invalid="ignore"):  # a replicate at a boundary is infinitely far out

@@ -9,7 +9,7 @@ import pandas as pd
 
 from countreg._errors import DataError
 from countreg.design import Sample
-from countreg.inference.scores import row_weights
+from countreg.inference.fingerprint import same_fingerprint
 
 if TYPE_CHECKING:
     from countreg.results.core import CoreResults
@@ -32,7 +32,7 @@ def has_local_rows(results: CoreResults) -> bool:
 
 
 def require_same_rows(first: CoreResults, second: CoreResults, names: tuple[str, str]) -> None:
-    """Refuse fits to different counts, rows or weights. Without their rows, only names and sizes can be checked."""
+    """Refuse fits to different counts, rows or weights. Without their rows, fingerprints stand in for them."""
     require_results(first, names[0])
     require_results(second, names[1])
     both = f"{names[0]} and {names[1]}"
@@ -42,11 +42,12 @@ def require_same_rows(first: CoreResults, second: CoreResults, names: tuple[str,
         raise DataError(f"{both} model different responses: {', '.join(ours)} against {', '.join(theirs)}.")
     if first.nobs != second.nobs:
         raise DataError(f"{both} were fitted to different rows: {first.nobs} against {second.nobs}. {_REMEDY}")
+    order = [theirs.index(name) for name in ours] if set(ours) == set(theirs) else list(range(len(ours)))
     if have_rows:
-        order = [theirs.index(name) for name in ours] if set(ours) == set(theirs) else list(range(len(ours)))
-        difference = _difference(first.model._sample, second.model._sample, order)
-        if difference:
+        if difference := _difference(first.model._sample, second.model._sample, order):
             raise DataError(f"{both} were fitted to different {difference}. {_REMEDY}")
+    elif not same_fingerprint(first._fingerprint, second._fingerprint, order):
+        raise DataError(f"{both} were fitted to different counts or weights. {_REMEDY}")
 
 
 def _difference(first: Sample, second: Sample, order: list[int]) -> str:
@@ -58,7 +59,7 @@ def _difference(first: Sample, second: Sample, order: list[int]) -> str:
     if not (first.index.equals(second.index) or first.index.equals(plain) or second.index.equals(plain)):
         return "rows: their labels differ"
     counts = (first.expand(first.rows.counts) != second.expand(second.rows.counts)[:, order]).any(axis=1)
-    weights = ~np.isclose(row_weights(first), row_weights(second), rtol=1e-12, atol=0)
+    weights = ~np.isclose(first.row_weights, second.row_weights, rtol=1e-12, atol=0)
     for what, differs in (("rows: the counts differ", counts), ("weights: they differ", weights)):
         if differs.any():
             return f"{what} first in row {first.index[differs].tolist()[0]!r}"

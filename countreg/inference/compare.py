@@ -54,8 +54,10 @@ def compare(fits: Mapping[Hashable, CoreResults]) -> pd.DataFrame:
         columns=["llf", "k", "aic", "bic"],
     )
     delta = table["aic"].to_numpy() - table["aic"].min()
+    # A parameter at its boundary costs exactly 2, give or take the solver's last digits.
+    excess = delta.round(4)
     support = np.select(
-        [delta <= 2, delta < 4, delta <= 7, delta <= 10],
+        [excess <= 2, excess < 4, excess <= 7, excess <= 10],
         ["substantial", "less", "considerably less", "little"],
         "essentially none",
     )

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from countreg._errors import DataError
+from countreg._errors import DataError, ModelError
 from countreg.design import Sample
 from countreg.estimation.boundary import Limits
 from countreg.estimation.optimum import Optimum
-from countreg.inference.scores import between_clusters, outer_products, row_weights
+from countreg.inference.scores import between_clusters, outer_products
 
 _INFORMATIONS = {
     "nonrobust": "the observed information",
@@ -38,6 +38,15 @@ class Covariance:
     description: str = "Standard errors are from the observed information."
     groups: np.ndarray | None = None  # each kept row's cluster, which the bootstrap reuses
 
+    def __post_init__(self) -> None:
+        # The last digit of a sum depends on the order in memory, so a fit and its loaded copy must have the same.
+        object.__setattr__(self, "root", np.ascontiguousarray(self.root))
+
+    @property
+    def bse(self) -> np.ndarray:
+        """The parameters' own standard errors; NaN for one that is undetermined."""
+        return np.where(self.limits.undetermined, np.nan, np.linalg.norm(self.root, axis=1))
+
     def std_errors(self, gradients: np.ndarray) -> np.ndarray:
         """For quantities with these rows as gradients; NaN for one at a boundary or without a determined value."""
         free = self.limits.determined(gradients) & gradients[:, ~self.limits.pinned].any(axis=1)
@@ -52,11 +61,6 @@ class Covariance:
         """With NaN in the rows and columns of parameters that have no standard error."""
         undetermined = self.limits.undetermined
         return np.where(undetermined[:, None] | undetermined, np.nan, self.root @ self.root.T)
-
-
-def check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives a 95% interval.")
 
 
 def covariance_kind(cov_type: str) -> str:
@@ -96,7 +100,7 @@ def estimate_covariance(optimum: Optimum, sample: Sample, cov_type: str, cov_kwd
         return replace(sandwich(optimum, kind, cov_kwds, meat, clusters), groups=cov_kwds["groups"])
     store = problem.store
     if sample.weights is not None:
-        squares = sample.weights * row_weights(sample)
+        squares = sample.weights * sample.row_weights
         totals = squares if sample.inverse is None else np.bincount(sample.inverse, squares)
         store = store.transformed(lambda rows: replace(rows, weights=totals))
     return sandwich(optimum, kind, cov_kwds, store.total(outer_products, x, workers=problem.workers))
@@ -129,6 +133,10 @@ def _information(optimum: Optimum, kind: str) -> np.ndarray | None:
     if kind == "opg":
         return problem.store.total(outer_products, x, workers=problem.workers)
     point = problem.evaluate(x, expected=True) if kind == "expected" else problem.evaluate(x, anchor=x)
+    if not np.isfinite(point.llf):
+        raise ModelError(
+            f"cov_type={kind!r} does not exist at this fit, whose latent pair is no distribution. Use the default."
+        )
     return -point.hessian * problem.mean_weight
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import log_softmax, logsumexp
 
 from countreg.families.component import Component
-from countreg.families.copula_gaussian import Gaussian, Unstructured
+from countreg.families.copulas.gaussian import Gaussian, Unstructured
 from countreg.families.excess import Cell
 from countreg.families.family import Family
 from countreg.families.joints import Coupled

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
+from countreg._arguments import is_whole
 from countreg._errors import FitWarning, ModelError
+from countreg._messages import listed
 from countreg.inference.chibar import mixture, upper_tail
 from countreg.inference.comparable import require_same_rows
 from countreg.inference.embedding import NotNested
 from countreg.inference.fit import Fit
-from countreg.inference.nesting import Nesting, is_within, listing
+from countreg.inference.nesting import Nesting, is_within
 from countreg.inference.null import TIE, NoMixture, asymptotic_weights, climb_from_null, simulated_statistics
 from countreg.inference.resampling import Parametric, Replicates, Seed
 
@@ -188,7 +190,7 @@ def compare_nested(
 def _checked(weights: Weights) -> pd.Series:
     by_df = dict(weights.items() if isinstance(weights, (Mapping, pd.Series)) else enumerate(weights))
     values = np.array(list(by_df.values()), dtype=float)
-    if not all(isinstance(df, (int, np.integer)) and df >= 0 for df in by_df):
+    if not all(is_whole(df) and df >= 0 for df in by_df):
         raise ValueError(f"weights must be keyed by degrees of freedom, whole numbers from 0 up, not {list(by_df)}.")
     if not ((values >= 0).all() and abs(values.sum() - 1) < 1e-6):
         raise ValueError(f"weights must be non-negative and sum to 1, not {values.tolist()}.")
@@ -235,6 +237,6 @@ def _nuisance_notes(small: Fit) -> list[str]:
     if not names:
         return []
     return [
-        f"The restricted fit has {listing(names)} at a boundary too. The distribution holds them there, and is then "
+        f"The restricted fit has {listed(names)} at a boundary too. The distribution holds them there, and is then "
         "approximate; method='bootstrap' checks it."
     ]

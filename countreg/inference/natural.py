@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from countreg.estimation.layout import Chunk
 from countreg.estimation.store import Store
 from countreg.inference.covariance import Covariance
 from countreg.inference.delta import differentiate
+from countreg.inference.extremes import beyond_limits
+from countreg.inference.wald import critical_value
 
 _AT_END = 1e-7
 
@@ -31,6 +33,8 @@ class Averages:
     linear : ndarray of bool
     extreme : ndarray of bool
         Whether a predictor that it depends on is beyond its limits.
+    diverging : ndarray of bool
+        Whether it grows exponentially as such a predictor goes further out.
     """
 
     names: list[str]
@@ -41,11 +45,13 @@ class Averages:
     upper: np.ndarray
     linear: np.ndarray
     extreme: np.ndarray
+    diverging: np.ndarray
 
     def __iadd__(self, other: Averages) -> Averages:
         self.sums, self.gradient_sums = self.sums + other.sums, self.gradient_sums + other.gradient_sums
         self.lower, self.upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
-        self.weight, self.extreme = self.weight + other.weight, self.extreme | other.extreme
+        self.extreme, self.diverging = self.extreme | other.extreme, self.diverging | other.diverging
+        self.weight += other.weight
         return self
 
     @property
@@ -61,8 +67,8 @@ def _chunk_averages(chunk: Chunk, params: np.ndarray) -> Averages:
     family, eta, weights = chunk.layout.family, chunk.eta(params), chunk.weights
     found = family.natural(eta)
     values, slopes = differentiate(lambda at: np.array([entry.values for entry in family.natural(at).values()]), eta)
-    limits = np.array([predictor.limits for predictor in family.predictors])
-    beyond = (eta < limits[:, :1]) | (eta > limits[:, 1:])
+    below, above = beyond_limits(family, eta)
+    outward = np.where(above, slopes, np.where(below, -slopes, 0))
     return Averages(
         list(found),
         values @ weights,
@@ -71,7 +77,8 @@ def _chunk_averages(chunk: Chunk, params: np.ndarray) -> Averages:
         np.array([np.max(entry.lower) for entry in found.values()], dtype=float),
         np.array([np.min(entry.upper) for entry in found.values()], dtype=float),
         np.array([entry.linear for entry in found.values()]),
-        ((slopes != 0) & beyond).any(axis=(1, 2)),
+        ((slopes != 0) & (below | above)).any(axis=(1, 2)),
+        (outward > np.abs(values[:, None]) / 2).any(axis=(1, 2)),
     )
 
 
@@ -84,7 +91,7 @@ def interval_in_range(
     values: np.ndarray, errors: np.ndarray, lower: np.ndarray, upper: np.ndarray, linear: np.ndarray, alpha: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Wald intervals on the log or logit scale that a range suggests, or else cut at its ends."""
-    reach = np.multiply.outer([-1, 1], -ndtri(alpha / 2) * errors)
+    reach = np.multiply.outer([-1, 1], critical_value(alpha) * errors)
     with np.errstate(all="ignore"):  # each formula is used only where its ends are finite
         above, width = values - lower, upper - lower
         on_log = lower + above * np.exp(reach / above)
@@ -102,6 +109,8 @@ def natural_table(averages: Averages, covariance: Covariance, alpha: float) -> p
     loose = np.isnan(errors) & (~covariance.limits.determined(gradients) | ~gradients.any(axis=1))
     with np.errstate(invalid="ignore"):  # infinity less infinity
         at_lower, at_upper = values - lower < _AT_END, (upper - values < _AT_END) | (values > 1 / _AT_END)
+    # The likelihood may be level long before the value is huge, as in ν on the way to the Bernoulli limit.
+    at_upper |= averages.diverging & np.isposinf(upper)
     meaningless = ~averages.extreme & gradients.any(axis=1)
     values = np.where(loose, np.select([at_lower, at_upper, meaningless], [lower, upper, np.nan], values), values)
     low, high = interval_in_range(values, errors, lower, upper, averages.linear, alpha)

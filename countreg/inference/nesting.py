@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
+from countreg._messages import listed
 from countreg.design import distinct
 from countreg.estimation.layout import Block, Chunk
 from countreg.inference.embedding import NotNested, embed, loses_reference
@@ -117,14 +118,10 @@ class Nesting:
         free = count - sum(len(block.columns) for block in boundary) - int((~self._used).sum())
         # Names describe the other restrictions only if the smaller model's are all among the larger one's.
         if free == len(dropped) and set(ours.names) <= set(theirs.names):
-            statements += [f"{listing(dropped)} = 0"] if dropped else []
+            statements += [f"{listed(dropped)} = 0"] if dropped else []
         elif free:
             statements.append(f"{free} restriction{'s' * (free != 1)} on the coefficients")
         return Restrictions(count, boundary, vanishing, "; ".join(statements))
-
-
-def listing(names: list[str], most: int = 6) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def is_within(small: Fit, large: Fit) -> bool:

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from countreg._errors import FitWarning
-from countreg.design import distinct
+from countreg._messages import listed
+from countreg.design import tally
 from countreg.estimation.layout import Chunk
 from countreg.estimation.optimum import Optimum
 from countreg.estimation.problem import Problem
 from countreg.estimation.quadratic import flat_threshold, spectrum
 from countreg.inference.chibar import boundary_weights, correlation_of, mixture
 from countreg.inference.fit import first_converged
-from countreg.inference.nesting import Nesting, listing
+from countreg.inference.nesting import Nesting
 from countreg.inference.resampling import Draw, Replicates
 from countreg.inference.scores import outer_products
 
@@ -40,7 +41,7 @@ def asymptotic_weights(nesting: Nesting) -> pd.Series:
     """The weights of the χ² distributions, by their degrees of freedom."""
     restrictions = nesting.restrictions
     if restrictions.vanishing:
-        raise NoMixture(f"the null leaves no role to {listing(restrictions.vanishing)}")
+        raise NoMixture(f"the null leaves no role to {listed(restrictions.vanishing)}")
     count = len(restrictions.boundary)
     covariance = _boundary_covariance(nesting) if count > 1 else np.eye(count)
     return mixture(boundary_weights(covariance), restrictions.count - count)
@@ -66,8 +67,8 @@ def _boundary_covariance(nesting: Nesting) -> np.ndarray:
 def _information_at_null(nesting: Nesting) -> np.ndarray:
     """The larger model's expected information, by a sum over the cells or, if they are too many, from draws."""
     problem, rows = nesting.large.problem, nesting.large.rows
-    first, inverse = distinct(list(nesting.large.covariate_keys()))
-    rows = replace(rows.take(first), weights=np.bincount(inverse, rows.weights))
+    first, totals = tally(list(nesting.large.covariate_keys()), rows.weights)
+    rows = replace(rows.take(first), weights=totals)
     family, chunk = problem.layout.family, Chunk(problem.layout, rows)
     x = nesting.lift(nesting.small.x, _EXACT_DEPTH)
     if family.valid(chunk.eta(x)).all() and (family.reach(chunk.eta(x), 1e-13) + 1.0).prod(axis=1).sum() < _MOST_CELLS:

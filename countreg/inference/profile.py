@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import brentq
-from scipy.special import ndtri
 
 from countreg.estimation.problem import Evaluation, Problem
 from countreg.estimation.search import Method, maximize
 from countreg.inference.fit import Fit
+from countreg.inference.wald import critical_value
 
 _STIFFNESS = 1e5  # of the tether, against the curvature of the profile; an end moves by its inverse, in standard errors
 _LONGEST_STEP = 3.0  # in units of the predictors
@@ -95,7 +95,7 @@ class Profile:
 
     def end(self, side: int, alpha: float) -> float:
         """The interval's lower end for a side of -1 and its upper end for +1; infinite if the data exclude nothing."""
-        reach, inner = -ndtri(alpha / 2), self._estimate
+        reach, inner = critical_value(alpha), self._estimate
         step = min(1.1 * reach * self._spread, _LONGEST_STEP * self._unit)
         # From a boundary the profile is level all the way back to the ordinary values.
         outer = side * max(side * inner + step, side * (self._weights @ self._fit.warm_start))

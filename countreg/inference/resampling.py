@@ -10,8 +10,9 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from countreg._arguments import whole_number
 from countreg._errors import DataError, FitWarning, ModelError
-from countreg.design import distinct
+from countreg.design import tally
 from countreg.estimation.layout import Chunk
 from countreg.estimation.problem import Problem
 from countreg.estimation.progress import Progress
@@ -47,8 +48,8 @@ def _alike(fit: Fit, keys: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     """Classes of observations with equal keys and weights: a kept row of each, its weight, and the class's size."""
     sample = fit.sample
     weights = np.ones(len(fit.positions)) if sample.weights is None else sample.weights
-    first, inverse = distinct([*keys, weights])
-    sizes = np.bincount(inverse, sample.freq_weights).astype(np.int64)
+    first, totals = tally([*keys, weights], sample.freq_weights)
+    sizes = totals.astype(np.int64)
     counted = (sizes > 0) & (weights[first] > 0)
     return first[counted], weights[first[counted]], sizes[counted]
 
@@ -113,8 +114,8 @@ class Parametric:
         else:
             classes = np.repeat(np.arange(len(self._sizes)), self._sizes)
             counts = self._family.sample(self._eta[:, classes], rng)
-            first, inverse = distinct([classes, *counts.T])
-            classes, counts, times = classes[first], counts[first], np.bincount(inverse)
+            first, times = tally([classes, *counts.T])
+            classes, counts = classes[first], counts[first]
         return Draw(self._kept[classes], times * self._weights[classes], np.ascontiguousarray(counts, np.int64))
 
 
@@ -122,9 +123,7 @@ class Replicates:
     """A number of draws, each from a stream of its own, so that no result depends on the threads."""
 
     def __init__(self, resampler: Resampler, nrep: int, seed: Seed, n_jobs: int | None, rows: int) -> None:
-        if not isinstance(nrep, (int, np.integer)) or nrep < 2:
-            raise ValueError(f"nrep must be a whole number from 2 up, not {nrep!r}.")
-        self.nrep, self._resampler = int(nrep), resampler
+        self.nrep, self._resampler = whole_number(nrep, "nrep", 2), resampler
         self._entropy = int(np.random.default_rng(seed).integers(2**63))
         self._workers = 1 if n_jobs is None and rows < _ROWS_WORTH_THREADS else worker_count(n_jobs)
 

@@ -45,7 +45,7 @@ def cluster_scores(chunk: Chunk, x: np.ndarray, membership: sparse.csr_array) ->
 
 def cluster_membership(sample: Sample, groups: np.ndarray) -> sparse.csr_array:
     """The weight of each distinct row in each cluster that has any, given a cluster number per kept row."""
-    weights = row_weights(sample)
+    weights = sample.row_weights
     rows = np.flatnonzero(weights)
     _, clusters = np.unique(groups[rows], return_inverse=True)
     positions = sample.expand(np.arange(len(sample.rows)))[rows]
@@ -58,9 +58,3 @@ def between_clusters(problem: Problem, x: np.ndarray, sample: Sample, groups: np
     scores = cluster_scores(Chunk(problem.layout, rows), x, cluster_membership(sample, groups))
     products = scores.T @ scores
     return products.toarray() if sparse.issparse(products) else products, scores.shape[0]
-
-
-def row_weights(sample: Sample) -> np.ndarray:
-    """``weights * freq_weights`` for each kept row."""
-    given = [weights for weights in (sample.weights, sample.freq_weights) if weights is not None]
-    return np.prod([np.ones(len(sample.index)), *given], axis=0)

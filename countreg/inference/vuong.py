@@ -16,7 +16,6 @@ from countreg.inference.comparable import require_same_rows
 from countreg.inference.fit import Fit
 from countreg.inference.lrtest import describe
 from countreg.inference.nesting import is_within
-from countreg.inference.scores import row_weights
 
 if TYPE_CHECKING:
     from countreg.results.core import CoreResults
@@ -72,7 +71,7 @@ def vuong(first: CoreResults, second: CoreResults, *, correction: str | None = N
         raise ValueError(f"Unknown correction {correction!r}; choose from None, 'aic', 'bic'.")
     require_same_rows(first, second, ("The first model", "the second"))
     a, b = Fit.of(first), Fit.of(second)
-    weights = row_weights(a.sample)
+    weights = a.sample.row_weights
     counted = weights > 0
     ratios, weights = _log_pmf(a)[counted] - _log_pmf(b)[counted], weights[counted]
     squares = weights if a.sample.weights is None else weights * a.sample.weights[counted]

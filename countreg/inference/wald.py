@@ -1,4 +1,4 @@
-"""Linear constraints on the coefficients, and their Wald statistics."""
+"""Wald intervals, and Wald tests of linear constraints on the coefficients."""
 
 from __future__ import annotations
 
@@ -8,11 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy.special import ndtr, ndtri
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from countreg.inference.nesting import listing
+from countreg._arguments import check_alpha
+from countreg._messages import listed
 
 _RANK_TOLERANCE = 1e-7
+
+
+def critical_value(alpha: float) -> float:
+    """How many standard errors a two-sided interval reaches to each side."""
+    check_alpha(alpha)
+    return -ndtri(alpha / 2)
+
+
+def wald_table(estimates: np.ndarray, errors: np.ndarray, index: pd.Index, alpha: float) -> pd.DataFrame:
+    reach = critical_value(alpha) * errors
+    z = np.divide(estimates, errors, out=np.full(len(index), np.nan), where=errors > 0)
+    columns = {"estimate": estimates, "std_err": errors, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
+    return pd.DataFrame(columns | {"ci_lower": estimates - reach, "ci_upper": estimates + reach}, index)
 
 
 def read_constraints(given: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -21,13 +36,13 @@ def read_constraints(given: Any, names: list[str]) -> tuple[np.ndarray, np.ndarr
         frame = given.to_frame().T if isinstance(given, pd.Series) else given
         if not isinstance(frame.columns, pd.RangeIndex):
             for unknown in frame.columns.difference(names):
-                raise ValueError(f"{unknown!r} is not a parameter; they are {listing(names, 12)}.")
+                raise ValueError(f"{unknown!r} is not a parameter; they are {listed(names, 12)}.")
             frame = frame.reindex(columns=names, fill_value=0.0)
         given = frame.to_numpy()
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(given)
     except patsy.PatsyError as error:
-        raise ValueError(f"{error}\nThe parameters are {listing(names, 12)}.") from None
+        raise ValueError(f"{error}\nThe parameters are {listed(names, 12)}.") from None
     return constraint.coefs, constraint.constants.ravel()
 
 

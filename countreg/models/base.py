@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -16,10 +15,10 @@ from countreg._errors import DataError, ModelError
 from countreg.design import PartitionedSample
 from countreg.estimation.search import Method, maximize
 from countreg.estimation.threads import serial_blas, worker_count
-from countreg.families.excess import Cell
 from countreg.inference.covariance import check_covariance_request, estimate_covariance
 from countreg.inference.partitioned import partitioned_covariance
-from countreg.models.choices import CONSTANT, Choices, Outline, is_constant, tally_cells
+from countreg.models.cells import cell_totals
+from countreg.models.choices import CONSTANT, Choices, Outline, is_constant
 from countreg.models.likelihood import AnySample
 from countreg.models.predicting import PredictingModel
 from countreg.results.estimate import Estimate
@@ -188,7 +187,7 @@ class CountModel(PredictingModel):
 
     def _complete(self, outline: Outline, sample: AnySample, missing: str) -> None:
         self._drops_missing = missing == "drop"
-        self._attach(outline.specification(sample.blueprint.responses, lambda: _tally(sample)), sample)
+        self._attach(outline.specification(sample.blueprint.responses, lambda: cell_totals(sample)), sample)
 
     def fit(
         self,
@@ -279,16 +278,9 @@ class CountModel(PredictingModel):
         if not missing.any():
             return self, cov_kwds | {"groups": groups}
         if not self._drops_missing:
-            raise DataError(
-                f"The cluster is missing in row {sample.index[missing][0]!r}. Fill it in, or use missing='drop'."
-            )
+            row = sample.index[missing].tolist()[0]
+            raise DataError(f"The cluster is missing in row {row!r}. Fill it in, or use missing='drop'.")
         return self._on(sample.without(missing)), cov_kwds | {"groups": groups[~missing]}
-
-
-def _tally(sample: AnySample) -> Mapping[Cell, float]:
-    if isinstance(sample, PartitionedSample):
-        return sample.rows.map(lambda rows: Counter(tally_cells(rows.counts, rows.weights))).total()
-    return tally_cells(sample.rows.counts, sample.rows.weights)
 
 
 def _with_matrices(terms: Terms, matrices: Any, part: str) -> Any:

@@ -1,18 +1,34 @@
-"""A model without covariates as a table of cells, for the estimators that are defined on nothing more."""
+"""A model's rows as a table of the cells that occur."""
 
 from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
 
 from countreg._errors import ModelError
-from countreg.models.choices import tally_cells
-from countreg.models.likelihood import LikelihoodBase
-from countreg.results.remarks import listed
+from countreg._messages import listed
+from countreg.design import PartitionedSample, Rows, tally
+from countreg.families.excess import Cell
+from countreg.models.likelihood import AnySample, LikelihoodBase
+
+
+def cell_totals(sample: AnySample) -> Mapping[Cell, float]:
+    """The total weight in each cell."""
+    if isinstance(sample, PartitionedSample):
+        return sample.rows.map(lambda rows: Counter(_totals(rows))).total()
+    return _totals(sample.rows)
+
+
+def _totals(rows: Rows) -> dict[Cell, float]:
+    first, totals = tally(list(rows.counts.T), rows.weights)
+    return dict(zip(map(tuple, rows.counts[first].tolist()), totals.tolist(), strict=True))
 
 
 def cell_table(model: LikelihoodBase, estimator: str) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that occur, of shape (cells, responses), and how often. The model's parameters are all intercepts."""
+    """The cells, of shape (cells, responses), and their frequencies, for an estimator that allows only intercepts."""
     sample, layout = model._sample, model._layout
     rows = sample.rows
     obstacles = []
@@ -30,6 +46,6 @@ def cell_table(model: LikelihoodBase, estimator: str) -> tuple[np.ndarray, np.nd
             f"{estimator} needs a model with one intercept per predictor and nothing else but freq_weights, and this "
             f"one has {listed(obstacles)}. Remove that, or use maximum likelihood with fit()."
         )
-    totals = tally_cells(rows.counts, rows.weights)
+    totals = cell_totals(sample)
     cells = sorted(totals)
     return np.array(cells, dtype=np.int64), np.array([totals[cell] for cell in cells]).astype(np.int64)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from countreg._errors import DataWarning, ModelError
-from countreg.design import distinct
+from countreg._arguments import is_whole, whole_number
+from countreg._errors import ModelError
+from countreg._messages import warn_caller
 from countreg.families.excess import Cell, as_cells, point_part, zero_one_points
 from countreg.families.margins import MARGINS, ZERO_INFLATED
 from countreg.families.parameters import CONSTANT_PART
@@ -148,7 +147,8 @@ class Outline:
         if per_response and listed:
             inflation = CONSTANT
 
-        self.diagonal, self.points = None, self._read_points(kind)
+        self.diagonal: str | None = None
+        self.points = self._read_points(kind)
         if kind == "diagonal":
             self._read_diagonal(inflation)
         elif self.points:
@@ -160,8 +160,7 @@ class Outline:
 
     def _read_diagonal(self, inflation: Any) -> None:
         one_of(self.choices.diagonal, DIAGONALS, "diagonal")
-        if not isinstance(self.choices.jmax, Integral) or self.choices.jmax < 0:
-            raise ModelError(f"jmax must be a whole number from 0 up, not {self.choices.jmax!r}.")
+        whole_number(self.choices.jmax, "jmax", error=ModelError)
         if isinstance(inflation, (list, tuple)):
             raise ModelError("The diagonal has one mixing probability, so inflation takes one right-hand side.")
         if inflation is not None:
@@ -173,7 +172,7 @@ class Outline:
         given: Any = self.choices.excess
         if kind != "points":
             return list(zero_one_points(self.responses)[: {"zero": 1, "zero-one": None}.get(kind or "", 0)])
-        if isinstance(given, Integral) and not isinstance(given, bool) and 0 <= int(given) <= 10_000:
+        if is_whole(given) and 0 <= given <= 10_000:
             return list(range(given))
         if not isinstance(given, (list, tuple, np.ndarray)):
             raise ModelError(
@@ -209,19 +208,11 @@ class Outline:
         cells = tuple(frequent[point] if isinstance(point, int) else point for point in self.points)
         for cell in cells:
             if cell not in totals:
-                warnings.warn(
+                warn_caller(
                     f"The inflation point {cell} never occurs in the data, so its probability will be zero. "
-                    "Leave it out of points=.",
-                    DataWarning,
-                    stacklevel=5,
+                    "Leave it out of points=."
                 )
         return cells
-
-
-def tally_cells(counts: np.ndarray, weights: np.ndarray) -> dict[Cell, float]:
-    """The total weight in each cell that occurs."""
-    first, inverse = distinct(list(counts.T))
-    return dict(zip(map(tuple, counts[first].tolist()), np.bincount(inverse, weights).tolist(), strict=True))
 
 
 def joint_of(name: str, responses: int) -> str | None:

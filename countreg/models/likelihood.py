@@ -43,7 +43,10 @@ class LikelihoodBase(GenericLikelihoodModel):
         self._rows: tuple[AnySample, Store, Problem] | None = None
         names = self._layout.names
         self.nobs, self._n_missing, self.nparams = nobs, n_missing, len(names)
-        self.k_constant = sum("Intercept" in block.columns for block in self._layout.blocks)
+        self._is_intercept = np.array(
+            [flag for block in self._layout.blocks for flag in blueprint.intercepts(block.uses[0].part)]
+        )
+        self.k_constant = int(self._is_intercept.sum())
         self.df_model, self.df_resid = float(len(names) - self.k_constant), float(nobs - len(names))
         responses = spec.responses[0] if len(spec.responses) == 1 else _Responses(spec.responses)
         self.data = SimpleNamespace(
@@ -129,11 +132,6 @@ class LikelihoodBase(GenericLikelihoodModel):
             return point
         return replace(point, gradient=np.full(self.nparams, np.nan), hessian=np.full((self.nparams,) * 2, np.nan))
 
-    def _row_weights(self) -> np.ndarray:
-        sample = self._sample
-        given = [weights for weights in (sample.weights, sample.freq_weights) if weights is not None]
-        return np.prod([np.ones(len(sample.index)), *given], axis=0)
-
     def loglike(self, params: Any) -> float:
         """The log-likelihood; -inf where a row is impossible or has no valid pmf."""
         return self._evaluate(params, derivatives=False).llf
@@ -146,7 +144,7 @@ class LikelihoodBase(GenericLikelihoodModel):
         """Each row's term of the log-likelihood, with its weights."""
         chunk = self._chunk
         values = self._layout.family.log_pmf(chunk.counts, chunk.eta(self._vector(params)))
-        return self._sample.expand(values) * self._row_weights()
+        return self._sample.expand(values) * self._sample.row_weights
 
     def score(self, params: Any) -> np.ndarray:
         """The exact gradient of the log-likelihood."""
@@ -159,7 +157,7 @@ class LikelihoodBase(GenericLikelihoodModel):
             chunk.counts, chunk.eta(self._vector(params)), derivatives=True
         )
         scores = chunk.row_gradients(np.where(np.isfinite(values), slopes, np.nan))
-        return self._sample.expand(scores) * self._row_weights()[:, None]
+        return self._sample.expand(scores) * self._sample.row_weights[:, None]
 
     def hessian(self, params: Any) -> np.ndarray:
         """The exact Hessian of the log-likelihood, by Louis's identity."""

@@ -14,7 +14,7 @@ from countreg.models.joint import JointCountModel
 from countreg.models.mminb import MMINB
 from countreg.models.zigp import BivariateZIGP
 from countreg.models.zoip import MultivariateZOIP
-from countreg.results.document import open_document, read_estimate, read_family, read_natural
+from countreg.results.document import open_document, read_estimate, read_family, read_fingerprint, read_natural
 from countreg.results.fields import Field
 from countreg.results.files import File, read_json
 from countreg.results.results import CountResults
@@ -60,6 +60,7 @@ def load(path: File, functions: Mapping[str, Any] | None = None) -> CountResults
     model = _read_model(document, Blueprint.from_json(document["design"].value, functions))
     results = CountResults(model, read_estimate(document, model._layout))
     results._natural = read_natural(document["natural"], model._layout)
+    results._fingerprint = read_fingerprint(document["sample"]["fingerprint"], len(model._blueprint.responses))
     return results
 
 

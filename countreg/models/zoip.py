@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from numbers import Integral
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from countreg._arguments import whole_number
+from countreg._messages import listed
+from countreg.distributions.parameters import LOG_ZERO
 from countreg.estimation.bayes import Augmentation, Prior, posterior_mode
 from countreg.families.excess import cell_label, zero_one_points
 from countreg.families.parameters import LOG_LIMITS
@@ -16,9 +18,6 @@ from countreg.models.base import CountModel
 from countreg.models.cells import cell_table
 from countreg.models.choices import Choices, Points, joint_of
 from countreg.results.posterior import Posterior
-from countreg.results.remarks import listed
-
-_LOG_OF_ZERO = -1000.0  # its exponential is zero, and the kernels take it where they refuse an infinity
 
 
 class MultivariateZOIP(CountModel):
@@ -80,9 +79,8 @@ class MultivariateZOIP(CountModel):
         ConvergenceWarning
             If the chains have not mixed.
         """
-        for name, value, least in (("draws", draws, 4), ("warmup", warmup, 0), ("chains", chains, 1)):
-            if not isinstance(value, Integral) or value < least:
-                raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        draws, warmup = whole_number(draws, "draws", 4), whole_number(warmup, "warmup")
+        chains = whole_number(chains, "chains", 1)
         cells, frequencies = cell_table(self, "fit_bayes")
         spec = self._layout.family.spec
         rates = [*spec.responses, *(["the shock"] if spec.joint else [])]
@@ -126,7 +124,7 @@ class MultivariateZOIP(CountModel):
             message = f"The search for the posterior mode did not converge: {optimum.climb.failure}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         vanished = optimum.limits.at_boundary & (optimum.params < LOG_LIMITS[0])
-        eta = np.where(vanished, _LOG_OF_ZERO, optimum.params)[:, None]
+        eta = np.where(vanished, LOG_ZERO, optimum.params)[:, None]
         return {name: values[0] for name, values in self._natural_values(eta).items()}
 
 

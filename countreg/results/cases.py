@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from countreg._errors import DataError, DataWarning
+from countreg._errors import DataError
 from countreg._limits import require_grid
-from countreg.design import Blueprint, Sample
-from countreg.design.collapse import distinct
-from countreg.design.source import listing
+from countreg._messages import quoted, warn_caller
+from countreg.design import Blueprint, Sample, distinct, is_dask
 from countreg.distributions import JointDistribution
-from countreg.distributions._batch import spread
+from countreg.distributions.batch import spread
 from countreg.estimation.layout import Chunk, Layout
 from countreg.results.quantities import column_names, quantities
 
@@ -51,7 +48,7 @@ class Cases:
         if not valid.all():
             labels = self.index[self.places < 0].tolist()
             warn_caller(
-                f"The parameters give no valid distribution on row{'s' * (len(labels) > 1)} {listing(labels)}, so the "
+                f"The parameters give no valid distribution on row{'s' * (len(labels) > 1)} {quoted(labels)}, so the "
                 "results there are NaN. A fit is valid on its own rows; look for covariates beyond their range."
             )
             self.chunk, self.eta = Chunk(layout, sample.rows.take(np.flatnonzero(valid))), self.eta[:, valid]
@@ -65,7 +62,7 @@ class Cases:
         cls, model: LikelihoodBase, params: np.ndarray, new: Any, exposure: Any, offset: Any, need_pmf: bool = True
     ) -> Cases:
         """For new data, or if that is None for the fitted rows."""
-        if _is_dask(new):
+        if is_dask(new):
             raise TypeError("Only predict takes a Dask DataFrame. Call this in map_partitions, or on new.compute().")
         if new is not None:
             sample = model._blueprint.build(new, exposure=exposure, offset=offset)
@@ -96,7 +93,7 @@ class Cases:
 
 def predict(model: LikelihoodBase, params: np.ndarray, new: Any, which: str, exposure: Any, offset: Any) -> Any:
     """A DataFrame, which is lazy if ``new`` is."""
-    if not _is_dask(new):
+    if not is_dask(new):
         return Cases.of(model, params, new, exposure, offset, which != "linear").predict(which)
     for given in (exposure, *(offset if isinstance(offset, list | tuple) else [offset])):
         if np.ndim(given) and not isinstance(given, str):
@@ -112,15 +109,3 @@ def _predict_partition(
 ) -> pd.DataFrame:
     sample = blueprint.build(rows, exposure=exposure, offset=offset)
     return Cases(layout, sample, params, True, which != "linear").predict(which)
-
-
-def _is_dask(data: Any) -> bool:
-    return hasattr(type(data), "map_partitions")
-
-
-def warn_caller(message: str) -> None:
-    """Warn at the first frame outside the package."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("countreg."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, DataWarning, stacklevel=level)

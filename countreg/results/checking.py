@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from numbers import Integral
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from countreg._arguments import Response, response_positions, whole_number
 from countreg._errors import DataError, ModelError
-from countreg.distributions._batch import whole_number
 from countreg.estimation.layout import Chunk
 from countreg.results.explore import generalized_dispersion
 from countreg.results.frequencies import ChiSquareTest, chi_square, choose_classes, frequency_table
 from countreg.results.predicting import PredictingResults
 from countreg.results.residuals import log_thirds, normal_scores
 
-Response = int | str
 _MIN_EXPECTED = 5.0
 
 
@@ -28,12 +26,10 @@ class CheckingResults(PredictingResults):
         names = self.model._blueprint.responses
         if responses is None:
             return list(range(len(names)))
-        given = [responses] if isinstance(responses, str | Integral) else list(responses)  # type: ignore[arg-type]
-        places = {key: j for j, name in enumerate(names) for key in (name, j, j - len(names))}
-        positions = [places.get(response, -1) for response in given]
-        if not positions or -1 in positions or len(set(positions)) < len(positions):
-            raise ValueError(f"Choose among the responses {list(names)}, each once, by name or position: not {given}.")
-        return positions
+        given = [responses] if isinstance(responses, str) or not isinstance(responses, Iterable) else list(responses)
+        if not given:
+            raise ValueError(f"responses is empty. Choose among the responses {list(names)}.")
+        return response_positions(names, given)
 
     def _by_row(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, self.model._sample.index, list(self.model._blueprint.responses))
@@ -195,7 +191,7 @@ class CheckingResults(PredictingResults):
         known = ~np.isnan(means).any(axis=1)
         if not known.any():
             raise DataError("No rows are left: the new data is empty, or each row has a missing value.")
-        weights = self.model._row_weights()[known] if new is None else None
+        weights = self.model._sample.row_weights[known] if new is None else None
         mean = np.average(means[known], axis=0, weights=weights)
         gaps = means[known] - mean
         covariance = np.average(covariances[known] + gaps[:, :, None] * gaps[:, None, :], axis=0, weights=weights)

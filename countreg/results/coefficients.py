@@ -6,24 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from countreg._errors import ModelError
+from countreg._messages import quoted
 from countreg.design import Blueprint
-from countreg.design.source import listing
 from countreg.estimation.boundary import Limits
 from countreg.estimation.layout import Layout
 from countreg.families.parameters import Predictor
-from countreg.results.core import check_alpha
+from countreg.inference.wald import wald_table
 from countreg.results.estimate import Estimate
-
-
-def wald_table(estimates: np.ndarray, errors: np.ndarray, index: pd.Index, alpha: float) -> pd.DataFrame:
-    check_alpha(alpha)
-    z = np.divide(estimates, errors, out=np.full(len(index), np.nan), where=errors > 0)
-    reach = -ndtri(alpha / 2) * errors
-    columns = {"estimate": estimates, "std_err": errors, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
-    return pd.DataFrame(columns | {"ci_lower": estimates - reach, "ci_upper": estimates + reach}, index)
 
 
 def _multiplied(predictor: Predictor) -> str | None:
@@ -41,7 +32,7 @@ def ratio_table(blueprint: Blueprint, layout: Layout, params: pd.Series, bse: pd
         slot, _, part = block.uses[0]
         what = _multiplied(layout.family.predictors[slot])
         for term in blueprint.plan.parts[part].terms:
-            kind = f"baseline {what}" if term.blocks == ((),) else f"{what} ratio"
+            kind = f"baseline {what}" if term.is_intercept else f"{what} ratio"
             kinds += [what and kind] * len(blueprint.plan.column_names(term))
     table = wald_table(params.to_numpy(), bse.to_numpy(), params.index, alpha)
     with np.errstate(over="ignore"):  # a coefficient at a boundary, or one of a column in tiny units
@@ -61,7 +52,7 @@ def level_table(
     if not names:
         raise ModelError("No term of the model is a factor on its own.")
     if term is not None and term not in names:
-        raise ModelError(f"{term!r} is no factor term of the model. Those are {listing(names)}.")
+        raise ModelError(f"{term!r} is no factor term of the model. Those are {quoted(names)}.")
     labels, values, errors = [], [], []
     for block, name, coding in found:
         if term not in (None, name):
@@ -73,7 +64,7 @@ def level_table(
         elif reference in levels:
             gradients -= gradients[levels.index(reference)].copy()
         else:
-            raise ModelError(f"{name!r} has no level {reference!r}. Its levels are {listing(levels)}.")
+            raise ModelError(f"{name!r} has no level {reference!r}. Its levels are {quoted(levels)}.")
         labels += [(block.name, name, level) for level in levels]
         values.append(gradients @ estimate.params)
         errors.append(np.where(gradients.any(axis=1), estimate.covariance.std_errors(gradients), 0))

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 
 from countreg._errors import ModelError
-from countreg.inference.nesting import listing
+from countreg._messages import listed
 from countreg.inference.wald import quadratic_form, quadratic_form_by_root, read_constraints
 from countreg.results.core import CoreResults
 
@@ -84,7 +84,7 @@ class ContrastingResults(CoreResults):
         elif np.isnan(self._contrast_errors(matrix, cov_p)).any():
             involved = self.params.index[matrix.any(axis=0) & self.bse.isna()]
             raise ModelError(
-                f"A Wald test does not hold for {listing(list(involved))}, at a boundary or unidentified. Use lrtest."
+                f"A Wald test does not hold for {listed(list(involved))}, at a boundary or unidentified. Use lrtest."
             )
         elif cov_p is None:
             statistic, df = quadratic_form_by_root(gaps, matrix @ self._estimate.covariance.root)
@@ -141,7 +141,7 @@ class ContrastingResults(CoreResults):
         for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             matches = [at for name, at in terms.items() if text in name]
             if not matches:
-                raise ValueError(f"No term's name contains {text!r}; the terms are {listing(list(terms), 12)}.")
+                raise ValueError(f"No term's name contains {text!r}; the terms are {listed(list(terms), 12)}.")
             tests.append((text, self._selecting(np.concatenate(matches))))
         tests += extra_constraints or ()
         rows = []
@@ -185,9 +185,7 @@ class ContrastingResults(CoreResults):
             for term, coding in self.model._blueprint.contrasts(block.uses[0].part).items()
         }
         if term_name not in factors:
-            raise ValueError(
-                f"{term_name!r} is not a factor's term; those are: {listing(list(factors), 12) or 'none'}."
-            )
+            raise ValueError(f"{term_name!r} is not a factor's term; those are: {listed(list(factors), 12) or 'none'}.")
         coding = factors[term_name].to_numpy()
         labels = list(factors[term_name].index if factor_labels is None else factor_labels)
         if len(labels) != len(coding):

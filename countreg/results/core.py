@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
 from countreg.estimation.optimum import Optimum
-from countreg.inference.covariance import check_alpha
+from countreg.inference.fingerprint import fingerprint
 from countreg.inference.natural import Averages, average_natural, natural_table
+from countreg.inference.wald import critical_value
 from countreg.results.estimate import Estimate
 from countreg.results.summary import summarize
 
@@ -41,7 +42,7 @@ class CoreResults(GenericLikelihoodModelResults):
         self.mle_retvals = {
             "converged": self.converged,
             "iterations": estimate.own_iterations,
-            "finishing_iterations": len(estimate.trace) - 1 - estimate.own_iterations,
+            "finishing_iterations": estimate.finishing_iterations,
             "llf_trace": np.array(estimate.trace),
             "message": estimate.failure or "converged",
         }
@@ -71,8 +72,7 @@ class CoreResults(GenericLikelihoodModelResults):
     @cached_property
     def bse(self) -> pd.Series:
         """Their standard errors; NaN for a parameter at a boundary."""
-        covariance = self._estimate.covariance
-        return self._by_name(np.where(covariance.limits.undetermined, np.nan, np.linalg.norm(covariance.root, axis=1)))
+        return self._by_name(self._estimate.covariance.bse)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -161,14 +161,16 @@ class CoreResults(GenericLikelihoodModelResults):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, in columns 0 and 1."""
-        check_alpha(alpha)
-        reach = -ndtri(alpha / 2) * self.bse
+        reach = critical_value(alpha) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     @cached_property
     def _natural(self) -> Averages:
-        self.model._require_rows()
         return average_natural(self.model._store, self._estimate.params)
+
+    @cached_property
+    def _fingerprint(self) -> np.ndarray:
+        return fingerprint(self.model._store)
 
     def natural_params(self, alpha: float = 0.05) -> pd.DataFrame:
         """The rates, probabilities, dispersions and correlations, in the notation of the model's paper.
@@ -187,7 +189,6 @@ class CoreResults(GenericLikelihoodModelResults):
             ``min`` to ``max``. A parameter at a boundary has no standard error, and one that a boundary leaves without
             meaning has no estimate.
         """
-        check_alpha(alpha)
         return natural_table(self._natural, self._estimate.covariance, alpha)
 
     def latent(self) -> pd.DataFrame:

@@ -40,7 +40,11 @@ def write_document(results: CoreResults) -> dict[str, Any]:
         "written_by": f"countreg {__version__}",
         "model": {"class": known.__name__, "formula": model.formula},
         "family": _write_family(model._layout.family.spec),
-        "sample": {"observations": int(model.nobs), "dropped": int(model._n_missing)},
+        "sample": {
+            "observations": int(model.nobs),
+            "dropped": int(model._n_missing),
+            "fingerprint": floats(results._fingerprint),
+        },
         "design": model._blueprint.to_json(),
         "fit": _write_fit(estimate),
         "parameters": _write_parameters(model._layout, estimate),
@@ -101,6 +105,10 @@ def read_family(saved: Field, responses: tuple[str, ...]) -> Specification:
         overall=saved["mean"].choice(("overall", "component")) == "overall",
         notation=saved["notation"].mapping(),
     )
+
+
+def read_fingerprint(saved: Field, responses: int) -> np.ndarray:
+    return np.array([row.vector(responses + 1) for row in saved.each(responses + 1)])
 
 
 def _write_fit(estimate: Estimate) -> dict[str, Any]:
@@ -172,6 +180,7 @@ def _write_natural(averages: Averages) -> list[dict[str, Any]]:
             "range": floats([averages.lower[i], averages.upper[i]]),
             "symmetric_interval": bool(averages.linear[i]),
             "near_limit": bool(averages.extreme[i]),
+            "diverging": bool(averages.diverging[i]),
         }
         for i, name in enumerate(averages.names)
     ]
@@ -190,4 +199,5 @@ def read_natural(saved: Field, layout: Layout) -> Averages:
         upper=upper,
         linear=np.array([entry["symmetric_interval"].flag() for entry in entries]),
         extreme=np.array([entry["near_limit"].flag() for entry in entries]),
+        diverging=np.array([entry["diverging"].flag() for entry in entries]),
     )

@@ -37,3 +37,8 @@ class Estimate:
     own_iterations: int
     failure: str = ""
     notes: tuple[str, ...] = ()
+
+    @property
+    def finishing_iterations(self) -> int:
+        """The Newton steps that followed another method's."""
+        return len(self.trace) - 1 - self.own_iterations

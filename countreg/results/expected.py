@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from countreg._limits import require_grid
-from countreg.distributions._sums import SUMMED_OUT, blocks, cells_of
+from countreg.distributions.sums import SUMMED_OUT, blocks, cells_of
 from countreg.families.component import Component
 from countreg.families.factors import Factor
 from countreg.families.family import Family

@@ -14,12 +14,12 @@ import pandas as pd
 from scipy import stats
 
 from countreg._errors import DataError
-from countreg.design import distinct
-from countreg.design.formula import check_responses
+from countreg._messages import listed
+from countreg.design import tally
+from countreg.design.formula import check_response_names
 from countreg.design.selection import select
 from countreg.design.source import Source
 from countreg.families.joints import pairs
-from countreg.results.remarks import listed
 
 _CELLS_SHOWN = 5
 _CLEAR = 2.5  # a z score
@@ -42,7 +42,7 @@ class _Counts(NamedTuple):
 
 def _read(data: Any, responses: str | Sequence[str], freq_weights: Any) -> _Counts:
     names = [responses] if isinstance(responses, str) else [str(name) for name in responses]
-    check_responses(names)
+    check_response_names(names)
     table, n_missing = select(Source(data), names, freq_weights=freq_weights)
     weights = np.ones(len(table)) if table.freq_weights is None else table.freq_weights
     if weights.sum() < 2:
@@ -51,8 +51,8 @@ def _read(data: Any, responses: str | Sequence[str], freq_weights: Any) -> _Coun
     for name, column in zip(names, columns, strict=True):
         if not column.any():
             raise DataError(f"The response {name!r} is 0 in every row, so it has no dispersion. Leave it out.")
-    first, inverse = distinct(columns)
-    return _Counts(names, np.column_stack([c[first] for c in columns]), np.bincount(inverse, weights), n_missing)
+    first, totals = tally(columns, weights)
+    return _Counts(names, np.column_stack([c[first] for c in columns]), totals, n_missing)
 
 
 def generalized_dispersion(means: np.ndarray, covariance: np.ndarray) -> Any:

@@ -15,7 +15,7 @@ from scipy.special import chdtrc
 
 from countreg._errors import FitWarning
 from countreg._limits import MAX_COUNT, require_grid
-from countreg.design import distinct
+from countreg.design import tally
 from countreg.estimation.layout import Chunk
 from countreg.results.expected import Classes, class_of, expected_frequencies
 
@@ -78,8 +78,8 @@ def _labels(edges: np.ndarray) -> pd.Index:
 
 def frequency_table(chunk: Chunk, params: np.ndarray, classes: Classes) -> pd.DataFrame:
     family, eta = chunk.layout.family, chunk.eta(params)
-    first, inverse = distinct(list(eta))
-    expected = expected_frequencies(family, eta[:, first], np.bincount(inverse, chunk.weights), classes)
+    first, totals = tally(list(eta), chunk.weights)
+    expected = expected_frequencies(family, eta[:, first], totals, classes)
     observed = np.zeros_like(expected)
     np.add.at(observed, tuple(class_of(edges, chunk.counts[:, j]) for j, edges in classes.items()), chunk.weights)
     index = pd.MultiIndex(

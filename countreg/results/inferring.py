@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from countreg._arguments import check_alpha
 from countreg._errors import FitWarning, ModelError
 from countreg.estimation.progress import Progress
 from countreg.estimation.threads import serial_blas
 from countreg.inference import reduced
 from countreg.inference.bootstrap import Bootstrap
-from countreg.inference.covariance import check_alpha, estimate_covariance
+from countreg.inference.covariance import estimate_covariance
 from countreg.inference.fit import Fit
 from countreg.inference.lrtest import LikelihoodRatioTest, compare_nested
 from countreg.inference.profile import Profile
@@ -134,11 +134,6 @@ class InferringResults(ContrastingResults):
         else:
             resampler = Parametric(fit) if kind == "parametric" else Pairs(fit)
         return Bootstrap(fit, kind, Replicates(resampler, nrep, seed, n_jobs, len(fit.rows)))
-
-    def remove_data(self) -> None:
-        """Forget the rows and all that has a value per row, which leaves what a saved fit has."""
-        super().remove_data()
-        self._estimate = replace(self._estimate, covariance=replace(self._estimate.covariance, groups=None))
 
     # statsmodels' versions of the rest count frequency weights twice, fail at a boundary, or keep the rows alive.
 

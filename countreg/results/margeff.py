@@ -10,13 +10,12 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from countreg._errors import ModelError
+from countreg._messages import quoted, warn_caller
 from countreg.design import Blueprint
-from countreg.design.source import listing
-from countreg.results.cases import warn_caller
-from countreg.results.coefficients import wald_table
+from countreg.inference.wald import wald_table
 from countreg.results.estimate import Estimate
 from countreg.results.population import Effect, NoDerivative, Population
-from countreg.results.tables import BlockSummary
+from countreg.results.tables import BlockSummary, wald_header
 
 if TYPE_CHECKING:
     from countreg.models.likelihood import LikelihoodBase
@@ -48,7 +47,7 @@ class MarginalEffects:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The same as a table with a block per response, to print or to turn into HTML or LaTeX."""
         table, formats = self.summary_frame(alpha), ["#.4g", "#.3g", ".3f", ".3f", "#.4g", "#.4g"]
-        header = [_METHODS[self._method], "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = wald_header(_METHODS[self._method], alpha)
         blocks = [
             [[response, *header]]
             + [[label, *map(format, row, formats)] for label, *row in table.loc[response].itertuples(name=None)]
@@ -68,7 +67,7 @@ def marginal_effects(
     offset: Any,
 ) -> MarginalEffects:
     if method not in _METHODS:
-        raise ValueError(f"method must be one of {listing(_METHODS)}, not {method!r}.")
+        raise ValueError(f"method must be one of {quoted(_METHODS)}, not {method!r}.")
     population, place = _population(model, estimate.params, at, method, exposure, offset)
     known = model._blueprint.variables
     chosen = list(known) if variables is None else [variables] if isinstance(variables, str) else list(variables)
@@ -91,7 +90,7 @@ def marginal_effects(
 def _require_among(names: Sequence[str], known: Any) -> None:
     for name in names:
         if name not in known:
-            raise ModelError(f"The model has no variable {name!r}. Its variables are {listing(known)}.")
+            raise ModelError(f"The model has no variable {name!r}. Its variables are {quoted(known)}.")
 
 
 def _population(

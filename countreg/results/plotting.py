@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from countreg._arguments import Response, check_alpha, whole_number
 from countreg._errors import DataError, ModelError
 from countreg._limits import require_grid
-from countreg.design.source import listing
-from countreg.distributions._batch import whole_number
-from countreg.inference.covariance import check_alpha
-from countreg.results.checking import CheckingResults, Response
+from countreg._messages import quoted
+from countreg.results.checking import CheckingResults
 from countreg.results.expected import expected_frequencies
 from countreg.results.plots import charts, grids
 from countreg.results.residuals import normal_scores
@@ -112,12 +111,12 @@ class PlottingResults(CheckingResults):
         table["predictor"] = [block.name for block in blocks for _ in block.columns]
         table["remark"] = np.select([limits.at_boundary, limits.unidentified], ["at boundary", "unidentified"], "")
         if names is None:
-            slopes = np.array([column != "Intercept" for block in blocks for column in block.columns])
+            slopes = ~self.model._is_intercept
             return charts.draw_coefficients(table[slopes] if slopes.any() else table, alpha, ax)
         names = [names] if isinstance(names, str) else list(names)
         chosen = [table[(table.index == name) | (table["predictor"] == name)] for name in names]
         if not chosen or any(rows.empty for rows in chosen):
-            raise ValueError(f"names must be predictors, or parameters such as {listing(table.index)}; not {names}.")
+            raise ValueError(f"names must be predictors, or parameters such as {quoted(table.index)}; not {names}.")
         return charts.draw_coefficients(pd.concat(chosen), alpha, ax)
 
     def plot_score_grid(

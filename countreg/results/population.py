@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from countreg._errors import DataError
+from countreg._messages import warn_caller
 from countreg.design import Sample
 from countreg.design.columns import is_time
-from countreg.distributions._sums import blocks
+from countreg.distributions.sums import blocks
 from countreg.estimation.layout import Chunk, Layout
 from countreg.inference.delta import differentiate
-from countreg.results.cases import warn_caller
 
 _VARIABLE_STEP = 1e-5  # in standard deviations
 _LARGEST_RELATIVE_STEP = 1e-3  # of a positive value, whose log may be taken

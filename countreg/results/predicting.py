@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from countreg._arguments import whole_number
 from countreg.distributions import JointDistribution
-from countreg.distributions._batch import whole_number
 from countreg.results.cases import Cases, predict
 from countreg.results.coefficients import level_table, ratio_table
 from countreg.results.core import CoreResults

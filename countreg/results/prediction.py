@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from countreg.distributions._sums import blocks
+from countreg.distributions.sums import blocks
 from countreg.inference.covariance import Covariance
 from countreg.inference.delta import differentiate
 from countreg.inference.natural import interval_in_range
 from countreg.results.cases import Cases
-from countreg.results.core import check_alpha
 from countreg.results.quantities import quantities, values_or_nan
 
 
@@ -52,7 +51,6 @@ class Prediction:
         DataFrame
             On the rows' index. Under each column of ``predict``: ``predicted``, ``se``, ``ci_lower``, ``ci_upper``.
         """
-        check_alpha(alpha)
         columns = []
         for (values, *limits), errors in zip(self._found.values(), self._errors, strict=True):
             lower, upper, linear = map(np.asarray, limits)

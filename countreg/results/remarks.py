@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from countreg._errors import FitWarning
+from countreg._messages import listed
 from countreg.estimation.layout import Chunk
 from countreg.estimation.optimum import Optimum
+from countreg.inference.extremes import beyond_limits
 
 _CLEARLY_NEGATIVE = -3.0  # a z score
 
@@ -18,10 +20,6 @@ _CLEARLY_NEGATIVE = -3.0  # a z score
 class Remark(NamedTuple):
     text: str
     warning: type[Warning] | None = None
-
-
-def listed(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
@@ -69,10 +67,10 @@ def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
 def _chunk_extremes(chunk: Chunk, x: np.ndarray) -> np.ndarray:
     """By predictor: how many rows are below its limits, not below, above, and below with a positive count."""
     family, eta = chunk.layout.family, chunk.eta(x)
-    limits = np.array([predictor.limits for predictor in family.predictors])
-    below, positive = eta < limits[:, :1], np.zeros(eta.shape, dtype=bool)
+    below, above = beyond_limits(family, eta)
+    positive = np.zeros(eta.shape, dtype=bool)
     positive[: family.responses] = chunk.counts.T > 0
-    return np.sum([below, ~below, eta > limits[:, 1:], below & positive], axis=2)
+    return np.sum([below, ~below, above, below & positive], axis=2)
 
 
 def _separated(optimum: Optimum) -> np.ndarray:

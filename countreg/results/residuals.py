@@ -7,10 +7,9 @@ import math
 import numpy as np
 from scipy.special import ndtri_exp
 
-from countreg.distributions._sums import NEGLIGIBLE, SUMMED_OUT, log_mass
+from countreg.distributions.sums import NEGLIGIBLE, SAFE_COMPLEMENT, SUMMED_OUT, log_mass
 from countreg.families.family import Family
 
-_SAFE_COMPLEMENT = 1e-4  # a smaller tail is summed, since one minus the rest would lose its digits
 _FIRST_RUN = 16
 
 
@@ -26,7 +25,7 @@ def log_thirds(family: Family, eta: np.ndarray, response: int, counts: np.ndarra
     inside, below = counts <= bulk_end, np.zeros(len(counts))
     below[inside] = between(inside, 0, counts[inside] - 1)
     mass = between(np.arange(len(counts)), counts, counts)
-    far = -np.expm1(below) < _SAFE_COMPLEMENT
+    far = -np.expm1(below) < SAFE_COMPLEMENT
     with np.errstate(divide="ignore"):  # nothing may lie above
         above = np.log(np.where(far, 0, np.maximum(-np.expm1(np.logaddexp(below, mass)), 0)))
     # Past the bulk and its inflated points the pmf only falls, so a run that adds nothing is the last.

@@ -5,28 +5,16 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
-
-import numpy as np
+from typing import Any, NoReturn
 
 from countreg._errors import ModelError
-from countreg.estimation.optimum import Optimum
 from countreg.results.document import write_document
-from countreg.results.estimate import Estimate
 from countreg.results.files import File, write_json
 from countreg.results.predicting import PredictingResults
-
-if TYPE_CHECKING:
-    from countreg.models.base import CountModel
 
 
 class SavingResults(PredictingResults):
     """Keeping a fit without its rows."""
-
-    def __init__(self, model: CountModel, estimate: Estimate, optimum: Optimum | None = None) -> None:
-        # The last digit of a sum depends on the order in memory, so a fit takes the order that its loaded copy has.
-        covariance = replace(estimate.covariance, root=np.ascontiguousarray(estimate.covariance.root))
-        super().__init__(model, replace(estimate, covariance=covariance), optimum)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a JSON file that `countreg.load` reads. It holds none of the rows.
@@ -52,10 +40,11 @@ class SavingResults(PredictingResults):
 
         The model that was fitted, and its other results, keep theirs: ``self.model`` becomes a copy without them.
         """
-        natural = self._natural
+        natural, fingerprint = self._natural, self._fingerprint
         for name in list(vars(self)):
             if name == "_cache" or isinstance(getattr(type(self), name, None), cached_property):
                 delattr(self, name)
-        self._natural, self._kept_optimum = natural, None
+        self._natural, self._fingerprint, self._kept_optimum = natural, fingerprint, None
+        self._estimate = replace(self._estimate, covariance=replace(self._estimate.covariance, groups=None))
         self.model = copy.copy(self.model)
         self.model._rows = None

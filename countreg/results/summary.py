@@ -9,7 +9,7 @@ import numpy as np
 
 from countreg.families.specification import Specification
 from countreg.results.estimate import Estimate
-from countreg.results.tables import BlockSummary
+from countreg.results.tables import BlockSummary, wald_header
 
 if TYPE_CHECKING:
     from countreg.results.core import CoreResults
@@ -52,7 +52,7 @@ def summarize(
     blocks = []
     for block in layout.blocks:
         link = layout.family.predictors[block.uses[0].slot].link
-        rows = [[f"{block.name} ({link})", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+        rows = [[f"{block.name} ({link})", *wald_header("coef", alpha)]]
         for i, term in enumerate(block.columns, block.start):
             coef, error, z, p, low, high = columns[i]
             if not limits.undetermined[i]:
@@ -93,5 +93,5 @@ def _family_facts(spec: Specification) -> list[tuple[str, str]]:
 
 def _method(estimate: Estimate) -> str:
     name = _METHODS.get(estimate.method, estimate.method)
-    newton = len(estimate.trace) - 1 - estimate.own_iterations
+    newton = estimate.finishing_iterations
     return f"{name} ({estimate.own_iterations}) + Newton ({newton})" if newton > 0 else name

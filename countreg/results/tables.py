@@ -75,6 +75,11 @@ class BlockSummary(Summary):
         return "\n".join([*lines, *("\n" + note.translate(_LATEX) for note in self._notes)])
 
 
+def wald_header(estimate: str, alpha: float) -> list[str]:
+    """The headings of an estimate's columns, as statsmodels has them."""
+    return [estimate, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def _widths(rows: Grid, gap: int) -> list[int]:
     return [max(map(len, column)) + gap for column in zip(*rows, strict=True)]
 

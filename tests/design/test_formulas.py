@@ -151,7 +151,6 @@ def test_variables_and_contrasts():
     blueprint = sample_of("y1 + y2 ~ C(k) + log(z) + I(g == 'a')", DATA, shared="C(c(home, away), Sum)").blueprint
     teams = ("Bari", "Genoa", "Lazio", "Milan", "Roma")
     assert blueprint.variables == {"k": (1, 2, 3, 4), "z": None, "g": ("a", "b", "c"), "home": teams, "away": teams}
-    assert blueprint.variables_of("shared[1]") == ("home", "away")
     table = blueprint.contrasts("shared[0]")["C(c(home, away), Sum)"]
     assert tuple(table.columns) == blueprint.columns["shared[0]"]
     assert table.loc["Roma"].tolist() == [-1, -1, -1, -1]

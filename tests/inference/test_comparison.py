@@ -22,9 +22,10 @@ def test_compare_ranks_by_aic(mixed):
     np.testing.assert_allclose(table.aic_weight, evidence / evidence.sum())
 
 
-def test_the_levels_of_support(mixed):
+@pytest.mark.parametrize("rounding", [-1e-9, 0, 1e-9])
+def test_the_levels_of_support(mixed, rounding):
     res = fit(mixed)
-    gaps = [0, 2, 3, 4, 7, 10, 10.5]
+    gaps = [0, *np.add([2, 3, 4, 7, 10, 10.5], rounding)]
     fits = {gap: SimpleNamespace(**vars(res) | {"params": res.params}, llf=0, aic=gap, bic=0) for gap in gaps}
     assert cr.compare(fits).support.tolist() == [
         *["substantial"] * 2,

@@ -62,3 +62,9 @@ def test_labels_can_be_replaced(shunters):
     assert "third" in str(result.summary(xname=["first", "second", "third"]))
     with pytest.raises(ValueError, match="1 names for 3 parameters"):
         result.summary(xname=["first"])
+
+
+def test_a_column_of_ones_is_an_intercept_under_any_name():
+    health = cr.datasets.load("health")
+    res = cr.BivariatePoisson(health[["doctorco", "prescrib"]], health[["sex", "age"]].assign(const=1.0)).fit()
+    assert (res.k_constant, res.df_model) == (3, 4)

@@ -12,7 +12,7 @@ from scipy import sparse
 from support.partitions import assert_same_fit, make_claims, partitioned
 
 import countreg as cr
-from countreg.design.partitions import Partitions
+from countreg.design.dask_chunks import Partitions
 
 CLAIMS = make_claims()
 LAZY = partitioned(CLAIMS)

@@ -70,6 +70,7 @@ def test_a_truncated_or_foreign_file_is_named_as_such(tmp_path, content, message
         (["family", "jmax"], 10**12, "cells can be inflated"),
         (["sample", "observations"], 0, "from 1"),
         (["natural", 0, "name"], "\ud800", "damaged"),
+        (["sample", "fingerprint", 1], GONE, "fingerprint must be a list of 3"),
         (["fit"], GONE, "fit must be present"),
     ],
 )

@@ -68,6 +68,35 @@ def test_loaded_fits_compare():
     pd.testing.assert_frame_equal(cr.compare({name: reloaded(res) for name, res in fits.items()}), cr.compare(fits))
 
 
+def stripped(res):
+    res.remove_data()
+    return res
+
+
+@pytest.mark.parametrize("without_rows", [reloaded, stripped])
+def test_fits_without_rows_know_their_counts_and_weights(without_rows):
+    def fit(data, formula="a + b ~ g", weights="time"):
+        return cr.BivariatePoisson.from_formula(formula, data, weights=weights).fit()
+
+    data = frame()
+    kept = without_rows(fit(data))
+    for same in (fit(data[::-1], "b + a ~ x"), without_rows(fit(data, "b + a ~ 1"))):
+        assert len(cr.compare({"kept": kept, "same": same})) == 2
+    for other in (
+        fit(data.assign(a=data.a + (data.index == "row7"))),
+        fit(data.assign(a=data.b, b=data.a)),
+        fit(data, weights=data.time.to_numpy()[::-1]),
+        fit(data, weights=None),
+    ):
+        with pytest.raises(cr.DataError, match="different counts or weights"):
+            cr.compare({"kept": kept, "other": without_rows(other)})
+
+
+def test_a_parameter_that_diverges_is_infinite_after_loading():
+    res = cr.JointCountModel(np.minimum(frame().a, 1), margins="cmp").fit()
+    assert reloaded(res).natural_params().loc["nu", "estimate"] == np.inf
+
+
 def test_the_kept_file_of_version_1_gives_its_numbers():
     res, expected = cr.load(SAVED / "version1.json"), json.loads((SAVED / "version1_expected.json").read_text())
     assert res.aic == pytest.approx(expected["aic"], rel=1e-14)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from countreg._arguments import whole_number
 from countreg._limits import require_grid
-from countreg.distributions._sums import blocks
+from countreg.distributions.sums import blocks
 
 HUGE_COUNT = 2**53  # stands for any count beyond it, infinity included
 
@@ -93,9 +93,3 @@ def as_numbers(values: Any) -> np.ndarray:
 
 def floor_counts(values: np.ndarray) -> np.ndarray:
     return np.floor(np.clip(values, -HUGE_COUNT, HUGE_COUNT)).astype(np.int64)
-
-
-def whole_number(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
-        raise ValueError(f"{name} must be a whole number from 0 up, not {value!r}.")
-    return int(value)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from countreg._limits import require_grid
-from countreg.distributions._sums import NEGLIGIBLE, REMEDY, SUMMED_OUT, log_mass, log_sum, probability
+from countreg.distributions.sums import NEGLIGIBLE, REMEDY, SUMMED_OUT, log_mass, log_sum, probability
 from countreg.families.copulas import COPULAS
 from countreg.families.family import Family
 

@@ -5,22 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from countreg._arguments import Response, response_positions, whole_number
 from countreg._errors import ModelError
 from countreg._limits import require_grid
-from countreg.distributions._batch import Batch, as_numbers, floor_counts, whole_number
-from countreg.distributions._cumulative import log_at_most, outcome_chances
-from countreg.distributions._derived import Conditional, Difference, Total
-from countreg.distributions._sums import NEGLIGIBLE, SUMMED_OUT, cells_of, probability
-from countreg.distributions._univariate import CountDistribution, tabulated
+from countreg.distributions.batch import Batch, as_numbers, floor_counts
+from countreg.distributions.cumulative import log_at_most, outcome_chances
+from countreg.distributions.derived import Conditional, Difference, Total
+from countreg.distributions.sums import NEGLIGIBLE, SUMMED_OUT, cells_of, probability
+from countreg.distributions.univariate import CountDistribution, tabulated
 from countreg.families.family import Family
-
-Response = int | str
 
 
 class JointDistribution(Batch):
@@ -45,19 +43,8 @@ class JointDistribution(Batch):
     def __repr__(self) -> str:
         return f"<JointDistribution of {', '.join(self.responses)}, shape {self.shape}>"
 
-    def _position(self, response: Response) -> int:
-        size = len(self.responses)
-        if isinstance(response, str) and response in self.responses:
-            return self.responses.index(response)
-        if isinstance(response, Integral) and not isinstance(response, bool) and -size <= response < size:
-            return int(response) % size
-        raise ValueError(f"There is no response {response!r}. Give one of {list(self.responses)}, or its position.")
-
     def _positions(self, *responses: Response) -> list[int]:
-        positions = [self._position(response) for response in responses]
-        if len(set(positions)) < len(positions):
-            raise ValueError(f"{list(responses)} names a response twice. Give each once.")
-        return positions
+        return response_positions(self.responses, responses)
 
     def _cells(self, y: Any) -> np.ndarray:
         size = len(self.responses)
@@ -191,7 +178,7 @@ class JointDistribution(Batch):
         """
         if not isinstance(given, Mapping):
             raise TypeError(f"given must be a dict such as {{{self.responses[0]!r}: 2}}, not {given!r}.")
-        response, positive = self._position(j), []
+        response, positive = self._positions(j)[0], []
         values = [np.array(float(SUMMED_OUT))] * len(self.responses)
         for position, value in zip(self._positions(*given), given.values(), strict=True):
             if isinstance(value, str) and value == "positive":

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from countreg._arguments import whole_number
 from countreg._limits import require_grid
-from countreg.distributions._batch import Batch, as_numbers, floor_counts, whole_number
-from countreg.distributions._sums import NEGLIGIBLE, REMEDY, blocks, cells_of, log_sum, probability
+from countreg.distributions.batch import Batch, as_numbers, floor_counts
+from countreg.distributions.sums import NEGLIGIBLE, REMEDY, SAFE_COMPLEMENT, blocks, cells_of, log_sum, probability
 
-_SAFE_COMPLEMENT = 1e-4  # a smaller tail is summed, since one minus the rest would lose its digits
 _ROUNDING = 1e-12
 
 
@@ -91,7 +91,7 @@ class CountDistribution(Batch, ABC):
 
     def _sf(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
         result = 1 - self._cdf(members, points)
-        far = result < _SAFE_COMPLEMENT
+        far = result < SAFE_COMPLEMENT
         members, first = members[far], np.floor(points[far]) + 1
         # The tail holds at least its first term, which therefore says how far the sum must go.
         _, last = self._ends(members, NEGLIGIBLE * np.exp(self._log_pmf_anywhere(members, first)))

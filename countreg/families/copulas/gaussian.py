@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from countreg._kernels.joints import gaussian, gaussian_chain, gaussian_exchangeable, gaussian_unstructured
-from countreg.families.copula_base import START_RANGE, Copula, Natural, tame
-from countreg.families.copula_covariance import hermite_sum, hoeffding_sum
+from countreg.families.copulas.base import START_RANGE, Copula, NaturalByName, tame
+from countreg.families.copulas.covariance import hermite_sum, hoeffding_sum
 
 # Beyond these |ρ| the Hermite series is slower than Hoeffding's sum, whose cost rows with one ρ can share.
 _HERMITE_RANGE, _HERMITE_RANGE_SHARED = 0.995, 0.95
@@ -77,7 +77,7 @@ class Exchangeable(Gaussian):
         rho = tame(correlation)[np.triu_indices(self.responses, 1)].mean()
         return special.logit([(1 + max((self.responses - 1) * rho, -START_RANGE)) / self.responses])
 
-    def natural(self, eta: np.ndarray) -> Natural:
+    def natural(self, eta: np.ndarray) -> NaturalByName:
         return _with_tau(self.correlation(eta, 0, 1), lowest=-1 / (self.responses - 1))
 
 
@@ -101,7 +101,7 @@ class Autoregressive(Gaussian):
     def start(self, correlation: np.ndarray) -> np.ndarray:
         return np.arctanh([np.diagonal(tame(correlation), 1).mean()])
 
-    def natural(self, eta: np.ndarray) -> Natural:
+    def natural(self, eta: np.ndarray) -> NaturalByName:
         return _with_tau(np.tanh(eta[0]))
 
 
@@ -144,8 +144,8 @@ class Unstructured(Gaussian):
             valid[valid] = np.linalg.eigvalsh(self._matrices(np.tanh(eta[:, valid])))[:, 0] > 0
         return valid
 
-    def natural(self, eta: np.ndarray) -> Natural:
-        natural: Natural = {}
+    def natural(self, eta: np.ndarray) -> NaturalByName:
+        natural: NaturalByName = {}
         for (i, j), rho in zip(self.pairs, np.tanh(eta), strict=True):
             natural |= _with_tau(rho, suffix=f"{i + 1}{j + 1}" if self.responses > 2 else "")
         return natural
@@ -157,7 +157,7 @@ class Unstructured(Gaussian):
         return matrices
 
 
-def _with_tau(rho: np.ndarray, lowest: float = -1.0, suffix: str = "") -> Natural:
+def _with_tau(rho: np.ndarray, lowest: float = -1.0, suffix: str = "") -> NaturalByName:
     return {
         f"rho{suffix}": (rho, lowest, 1.0),
         f"tau{suffix}": (np.arcsin(rho) * 2 / np.pi, float(np.arcsin(lowest) * 2 / np.pi), 1.0),

@@ -1,10 +1,10 @@
-"""The choice of a copula by name."""
+"""The copulas, and the choice of one by name."""
 
 from countreg._errors import ModelError
 from countreg._kernels.joints.gaussian_unstructured import MAX_RESPONSES as MAX_UNSTRUCTURED
-from countreg.families.copula_archimedean import Clayton, Frank, Gumbel
-from countreg.families.copula_base import Copula
-from countreg.families.copula_gaussian import Autoregressive, Exchangeable, Unstructured
+from countreg.families.copulas.archimedean import Clayton, Frank, Gumbel
+from countreg.families.copulas.base import Copula
+from countreg.families.copulas.gaussian import Autoregressive, Exchangeable, Unstructured
 
 __all__ = ["COPULAS", "Copula", "copula"]
 

@@ -10,7 +10,7 @@ import numpy as np
 from countreg._kernels.joints.copula import Copula as Kernel
 
 # For each parameter of the usual notation: its value on each row, and the two ends of its range.
-Natural = dict[str, tuple[np.ndarray, float, float]]
+NaturalByName = dict[str, tuple[np.ndarray, float, float]]
 # Start values keep their correlations within this share of the range.
 START_RANGE = 0.9
 
@@ -50,7 +50,7 @@ class Copula(ABC):
         """For each row, whether the kernel has a copula at these predictors."""
 
     @abstractmethod
-    def natural(self, eta: np.ndarray) -> Natural:
+    def natural(self, eta: np.ndarray) -> NaturalByName:
         """The parameter in its usual notation, and Kendall's tau."""
 
     @abstractmethod

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import optimize, special
 
 from countreg._kernels.joints import archimedean
-from countreg.families.copula_base import Copula, Natural, tame
-from countreg.families.copula_covariance import hoeffding_sum
+from countreg.families.copulas.base import Copula, NaturalByName, tame
+from countreg.families.copulas.covariance import hoeffding_sum
 
 _NEGLIGIBLE = 1e-17  # a θ that stands for 0 in formulas that divide by it
 _LEAST_START_TAU = 0.05  # for the families that have no negative dependence
@@ -61,7 +61,7 @@ class Frank(Archimedean):
     def eta_of_tau(self, tau: float) -> float:
         return optimize.brentq(lambda theta: _frank_tau(np.array(theta)) - tau, -50, 50, xtol=1e-6)
 
-    def natural(self, eta: np.ndarray) -> Natural:
+    def natural(self, eta: np.ndarray) -> NaturalByName:
         return {"theta": (eta[0], -np.inf, np.inf), "tau": (_frank_tau(eta[0]), -1.0, 1.0)}
 
     def sharpness(self, eta: np.ndarray) -> np.ndarray:
@@ -120,7 +120,7 @@ class Clayton(OneTailed):
     def eta_of_tau(self, tau: float) -> float:
         return special.logit(max(tau, _LEAST_START_TAU)) + np.log(2)
 
-    def natural(self, eta: np.ndarray) -> Natural:
+    def natural(self, eta: np.ndarray) -> NaturalByName:
         return {"theta": (np.exp(eta[0]), 0.0, np.inf), "tau": (special.expit(eta[0] - np.log(2)), 0.0, 1.0)}
 
     def joint_depth(self, eta: np.ndarray, larger: np.ndarray, smaller: np.ndarray) -> np.ndarray:
@@ -145,7 +145,7 @@ class Gumbel(OneTailed):
     def eta_of_tau(self, tau: float) -> float:
         return special.logit(max(tau, _LEAST_START_TAU))
 
-    def natural(self, eta: np.ndarray) -> Natural:
+    def natural(self, eta: np.ndarray) -> NaturalByName:
         return {"theta": (1 + np.exp(eta[0]), 1.0, np.inf), "tau": (special.expit(eta[0]), 0.0, 1.0)}
 
     def joint_depth(self, eta: np.ndarray, larger: np.ndarray, smaller: np.ndarray) -> np.ndarray:

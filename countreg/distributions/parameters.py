@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from countreg._errors import ModelError
-from countreg.distributions._batch import as_numbers
-from countreg.distributions._joint import JointDistribution
+from countreg.distributions.batch import as_numbers
+from countreg.distributions.joint import JointDistribution
 from countreg.families.family import Family
 from countreg.families.specification import Specification, Zeros
 
-_LOG_ZERO = -800.0  # predictors must be finite, and the exponential of this one is exactly 0
+LOG_ZERO = -800.0  # predictors must be finite, and the exponential of this one is exactly 0
 
 
 def checked(
@@ -37,7 +37,7 @@ def log_positive(given: Any, name: str) -> np.ndarray:
 
 def log_nonnegative(given: Any, name: str) -> np.ndarray:
     values = checked(given, name, lambda x: x >= 0, "0 or more")
-    return np.log(values, out=np.full_like(values, _LOG_ZERO), where=values > 0)
+    return np.log(values, out=np.full_like(values, LOG_ZERO), where=values > 0)
 
 
 def log_odds(weights: Sequence[Any], name: str) -> list[np.ndarray]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from countreg._errors import ModelError
-from countreg.distributions._joint import JointDistribution
-from countreg.distributions._parameters import (
+from countreg.distributions.joint import JointDistribution
+from countreg.distributions.parameters import (
     assemble,
     checked,
     entries,

@@ -8,9 +8,9 @@ from itertools import combinations
 
 import numpy as np
 
-from countreg.distributions._cumulative import cdf_of, reach_of_smaller
-from countreg.distributions._sums import NEGLIGIBLE, SMALLEST_TAIL, SUMMED_OUT, log_mass, log_sum, reach
-from countreg.distributions._univariate import CountDistribution
+from countreg.distributions.cumulative import cdf_of, reach_of_smaller
+from countreg.distributions.sums import NEGLIGIBLE, SMALLEST_TAIL, SUMMED_OUT, log_mass, log_sum, reach
+from countreg.distributions.univariate import CountDistribution
 from countreg.families.family import Family
 
 _CANCELLED = 1e-5  # a difference of probabilities below this share of them is summed directly
