@@ -156,7 +156,7 @@ def plan_arrays(
         laid_out,
         {name: None for factor in factors for name in factor.expression.columns},
         column_for(source, exposure, EXPOSURE),
-        offset_columns(source, offset, d),
+        offset_columns(source, offset, responses),
         inputs=inputs,
     )
     return plan, source

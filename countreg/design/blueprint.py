@@ -99,7 +99,7 @@ class Blueprint:
         if exposure is not None:
             plan = replace(plan, exposure=column_for(source, exposure, EXPOSURE))
         if offset is not None:
-            plan = replace(plan, offsets=offset_columns(source, offset, len(plan.responses)))
+            plan = replace(plan, offsets=offset_columns(source, offset, self.responses))
         for j, name in enumerate(plan.offsets):
             if name == offset_column(j) and name not in source:
                 raise DataError("The model's offset was given as an array. Pass offset= for the new data too.")

@@ -62,7 +62,7 @@ def from_formula(
     env : patsy.EvalEnvironment
         Where names that are no columns are looked up.
     """
-    responses = len(response_names(formula))
+    responses = response_names(formula)
     source = Source(data)
     spec = specify(
         formula,

@@ -147,7 +147,7 @@ def from_partitions(
         shared=shared,
         common_intercept=common_intercept,
         exposure=exposure,
-        offsets=offset_columns(source, offset, len(response_names(formula))),
+        offsets=offset_columns(source, offset, response_names(formula)),
         weights=[name for name in (weights, freq_weights) if name is not None],
     )
     return PartitionedSample(spec, data, Reading(tuple(spec.columns()), weights, freq_weights, missing))

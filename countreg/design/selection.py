@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,8 +30,11 @@ def column_for(source: Source, given: Any, name: str) -> str | None:
     return given if given is None or isinstance(given, str) else source.add(name, given)
 
 
-def offset_columns(source: Source, offset: Any, responses: int) -> tuple[str | None, ...]:
-    """The column that holds each response's offset."""
+def offset_columns(source: Source, offset: Any, names: Sequence[str]) -> tuple[str | None, ...]:
+    """The column that holds each response's offset. A frame's columns go by name if they have the responses' names."""
+    responses = len(names)
+    if isinstance(offset, pd.DataFrame) and set(offset.columns) == set(names):
+        offset = offset[list(names)]
     if isinstance(offset, list | tuple) and offset and all(isinstance(row, list | tuple) for row in offset):
         offset = offset if len(offset) == responses else np.array(offset, dtype=object)
     if isinstance(offset, list | tuple) and not all(isinstance(value, int | float | np.number) for value in offset):

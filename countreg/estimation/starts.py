@@ -57,7 +57,7 @@ class Starts:
         eta[:responses] = offsets + np.log(rates)[:, None]
         x = self._fit_predictors(eta)
         if size:
-            zeros: tuple[Zeros, ...] = ("none",) * responses
+            zeros: tuple[Zeros, ...] = tuple("none" for _ in range(responses))
             spec = Specification(layout.family.spec.responses, ("poisson",) * responses, zeros)
             store = LocalStore(Layout(Family(spec), layout.columns), rows)
             plain = replace(problem, store=store, gram=problem.gram[:size, :size], units=problem.units[:size])

@@ -211,3 +211,11 @@ def test_booleans_and_dates_in_arithmetic():
 def test_subset_by_labels_of_several_levels():
     sample = sample_of("y1 ~ x", DATA.set_index(["g", "k"]).sort_index(), subset=[("a", 1), ("b", 2)])
     assert sample.nobs == len(DATA.query("(g == 'a' and k == 1) or (g == 'b' and k == 2)"))
+
+
+def test_a_frame_of_offsets_with_the_names_of_the_responses_is_read_by_name():
+    offset = pd.DataFrame({"y2": DATA.x, "y1": DATA.z})
+    fitted = sample_of("y1 + y2 ~ 1", DATA, offset=offset)
+    for sample in (fitted, fitted.blueprint.build(DATA, offset=offset)):
+        np.testing.assert_array_equal(sample.expand(sample.rows.offsets["mean[0]"]), DATA.z)
+        np.testing.assert_array_equal(sample.expand(sample.rows.offsets["mean[1]"]), DATA.x)
