@@ -42,7 +42,11 @@ def draw_options(rng, name, responses, mean):
         return pick(rng, [{}, {}, {"dependence": None}, {"points": [(0,) * responses]}])
     if name == "MMINB":
         copula = pick(rng, ["gaussian", "gaussian", "frank", "clayton", "gumbel"])
-        return {"points": pick(rng, [[], points, points]), "copula": copula, "mean": pick(rng, ["overall", "component"])}
+        return {
+            "points": pick(rng, [[], points, points]),
+            "copula": copula,
+            "mean": pick(rng, ["overall", "component"]),
+        }
     if name == "BivariateCMP":
         return {"common_dispersion": bool(rng.random() < 0.8)}
     if name == "BivariateZIGP":

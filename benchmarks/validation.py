@@ -124,7 +124,7 @@ def zoip():
         found = replicate(
             500,
             lambda rng, law=law: law.rvs(800, rng),
-            lambda y, names=list(paper): converged(cr.MultivariateZOIP(y).fit()).natural_params().loc[names],  # noqa: B006
+            lambda y, names=list(paper): converged(cr.MultivariateZOIP(y).fit()).natural_params().loc[names],
         )
         for (name, (truth, error, coverage)), (value, _, low, high, *_) in zip(
             paper.items(), found.transpose(1, 2, 0), strict=True
@@ -137,7 +137,13 @@ def zoip():
 
 def mminb():
     data = pd.DataFrame({"x": np.linspace(0, 1, 500)}).assign(y1=np.arange(500) % 2, y2=np.arange(500) % 3)
-    truth = {"y1:Intercept": 1.4, "y1:x": -2.0, "y2:Intercept": -0.5, "y2:x": 1.5, "dependence:Intercept": np.arctanh(0.7)}
+    truth = {
+        "y1:Intercept": 1.4,
+        "y1:x": -2.0,
+        "y2:Intercept": -0.5,
+        "y2:x": 1.5,
+        "dependence:Intercept": np.arctanh(0.7),
+    }
     truth |= {"dispersion[y1]:Intercept": -np.log(5), "dispersion[y2]:Intercept": -np.log(10)}
     truth |= {"inflation[0,0]:Intercept": -1.7, "inflation[0,0]:x": 3.0}
     truth |= {"inflation[1,1]:Intercept": -1.5, "inflation[1,1]:x": 2.5}
