@@ -167,7 +167,7 @@ class JointDistribution(Batch):
         chances = self._spread(outcome_chances(self._family, self._eta, *self._positions(first, second)))
         return pd.DataFrame(chances.reshape(-1, 3), self.index, ["greater", "equal", "less"])
 
-    def conditional(self, j: Response, given: Mapping[Response, Any]) -> CountDistribution:
+    def conditional(self, j: Response, given: Any) -> CountDistribution:
         """The distribution of one response under a condition.
 
         Parameters
@@ -175,7 +175,10 @@ class JointDistribution(Batch):
         j : int or str
         given : dict
             By response: a count, one count per row, or ``"positive"``, which may be said of ``j`` itself too.
+            With two responses the other one's condition may stand alone.
         """
+        if not isinstance(given, Mapping) and len(self.responses) == 2:
+            given = {1 - self._positions(j)[0]: given}
         if not isinstance(given, Mapping):
             raise TypeError(f"given must be a dict such as {{{self.responses[0]!r}: 2}}, not {given!r}.")
         response, positive = self._positions(j)[0], []

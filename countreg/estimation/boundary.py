@@ -11,6 +11,7 @@ from countreg.estimation.layout import Chunk
 from countreg.estimation.newton import Climb
 from countreg.estimation.problem import Problem
 from countreg.estimation.quadratic import flat_threshold, spectrum
+from countreg.families.family import Family
 
 LOADING = 1e-3  # the share of a quantity that may lie along flat directions before it counts as undetermined
 _NO_SLACK, _LITTLE_SLACK = 1e-5, 0.05
@@ -29,6 +30,14 @@ def flat_directions(problem: Problem, hessian: np.ndarray) -> np.ndarray:
         return np.empty((len(hessian), 0))
     values, vectors = spectrum(-hessian, problem.metric)
     return vectors[:, values <= threshold]
+
+
+def fading_reach(family: Family) -> np.ndarray:
+    """For each predictor, the share of its limits from which a flat likelihood means a boundary.
+
+    A part that another can imitate loses its information well before its limit. A small rate is nothing special.
+    """
+    return np.array([1 if predictor.role == "mean" else 0.5 for predictor in family.predictors])
 
 
 def _overshoot(chunk: Chunk, x: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
@@ -100,9 +109,7 @@ def find_limits(problem: Problem, climb: Climb, flat: np.ndarray) -> Limits:
     def moved(directions: np.ndarray) -> np.ndarray:
         return np.linalg.norm(problem.to_params(directions), axis=1) > LOADING * scales
 
-    # A part that another can imitate loses its information well before its limit. A small rate is nothing special.
-    reach = np.array([1 if predictor.role == "mean" else 0.5 for predictor in layout.family.predictors])
-    beyond = problem.store.total(_overshoot, x, reach, workers=problem.workers)[layout.size :]
+    beyond = problem.store.total(_overshoot, x, fading_reach(layout.family), workers=problem.workers)[layout.size :]
     inside = ~layout.coefficients_of(np.flatnonzero(beyond))
     unidentified = np.zeros_like(pinned)
     if inside.any():

@@ -41,7 +41,8 @@ class Method:
                 f"Unknown method {self.name!r}; choose from {', '.join(METHODS)}. BivariateCMP has 'moments' too."
             )
         for keyword in self.options.keys() - OPTIONS.get(self.name, ()):
-            raise TypeError(f"fit(method={self.name!r}) got an unexpected keyword argument {keyword!r}")
+            own = ", ".join(OPTIONS.get(self.name, ["maxiter only"]))
+            raise TypeError(f"fit(method={self.name!r}) got an unexpected keyword argument {keyword!r}; it takes {own}")
 
     @property
     def limit(self) -> int:

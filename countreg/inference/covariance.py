@@ -21,7 +21,7 @@ _INFORMATIONS = {
     "opg": "the outer product of the scores",
 }
 _KINDS = (*_INFORMATIONS, "HC0", "HC1", "cluster")
-_SPELLINGS = {kind.lower(): kind for kind in _KINDS} | {"observed": "nonrobust"}
+_SPELLINGS = {kind.lower(): kind for kind in _KINDS} | {"observed": "nonrobust", "louis": "nonrobust"}
 _CLUSTER_KEYWORDS = ("groups", "use_correction")
 
 

@@ -71,7 +71,9 @@ def _information_at_null(nesting: Nesting) -> np.ndarray:
     rows = replace(rows.take(first), weights=totals)
     family, chunk = problem.layout.family, Chunk(problem.layout, rows)
     x = nesting.lift(nesting.small.x, _EXACT_DEPTH)
-    if family.valid(chunk.eta(x)).all() and (family.reach(chunk.eta(x), 1e-13) + 1.0).prod(axis=1).sum() < _MOST_CELLS:
+    # A cell of a copula in three or more dimensions is an integral, and a hundred times as dear as another.
+    most = _DRAWS if family.responses > 2 and family.spec.joint == "gaussian" else _MOST_CELLS
+    if family.valid(chunk.eta(x)).all() and (family.reach(chunk.eta(x), 1e-13) + 1.0).prod(axis=1).sum() < most:
         point = problem.on(rows).evaluate(x, expected=True)
         if math.isfinite(point.llf):
             return -point.hessian

@@ -199,6 +199,7 @@ class CountModel(PredictingModel):
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         disp: bool = False,
+        full_output: bool = True,
         **options: Any,
     ) -> CountResults:
         """Maximise the likelihood.
@@ -223,6 +224,8 @@ class CountModel(PredictingModel):
             Dask's scheduler decides instead.
         disp : bool
             Whether to print a line about the outcome.
+        full_output : bool
+            For calls written for statsmodels; ``mle_retvals`` is always there.
         **options
             A statsmodels optimiser's own, such as ``gtol``.
 

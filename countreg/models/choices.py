@@ -210,7 +210,7 @@ class Outline:
             if cell not in totals:
                 warn_caller(
                     f"The inflation point {cell} never occurs in the data, so its probability will be zero. "
-                    "Leave it out of points=."
+                    "Leave it out of points=, or use inflation=None."
                 )
         return cells
 

@@ -113,6 +113,8 @@ class LikelihoodBase(GenericLikelihoodModel):
 
     def _vector(self, params: Any, argument: str = "params") -> np.ndarray:
         names = self._layout.names
+        if isinstance(params, dict):
+            params = pd.Series(params)
         if isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex):
             if set(params.index) != set(names):
                 odd = sorted(set(params.index) ^ set(names), key=str)

@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
+from countreg._errors import ModelError
 from countreg.estimation.optimum import Optimum
 from countreg.inference.fingerprint import fingerprint
 from countreg.inference.natural import Averages, average_natural, natural_table
@@ -58,7 +59,7 @@ class CoreResults(GenericLikelihoodModelResults):
         """The solver's state, for what needs the rows and a maximum of the likelihood."""
         self.model._require_rows()
         if self._kept_optimum is None:
-            raise ValueError("This needs a maximum-likelihood fit, not one by the method of moments.")
+            raise ModelError("This needs a maximum-likelihood fit, not one by the method of moments.")
         return self._kept_optimum
 
     def _by_name(self, values: np.ndarray) -> pd.Series:

@@ -183,14 +183,15 @@ def _excess(counts: _Counts, means: np.ndarray, variances: np.ndarray) -> pd.Dat
     table = pd.DataFrame(
         {"observed": counts.frequencies.astype(np.int64), "expected": expected, "excess": counts.frequencies - expected}
     ).set_axis(pd.MultiIndex.from_arrays(counts.cells.T, names=counts.names))
-    return table[table["excess"] > 0].nlargest(_CELLS_SHOWN, "excess")
+    return table[(table["excess"] > 0) & (table["observed"] > 1)].nlargest(_CELLS_SHOWN, "excess")
 
 
 def _dispersion_notes(margins: pd.DataFrame, nobs: int) -> Iterator[str]:
     scores = (margins["dispersion"] - 1) * math.sqrt((nobs - 1) / 2)
     over, under = list(scores.index[scores > _CLEAR]), list(scores.index[scores < -_CLEAR])
     if over:
-        yield f"Overdispersed: {listed(over)}. Try 'negbin', 'genpoisson' or 'cmp' margins, or an excess of zeros."
+        zeros = ", or an excess of zeros" if (margins["zeros"] > margins["poisson_zeros"])[over].any() else ""
+        yield f"Overdispersed: {listed(over)}. Try 'negbin', 'genpoisson' or 'cmp' margins{zeros}."
     if under:
         yield f"Underdispersed: {listed(under)}. Only 'cmp' and 'genpoisson' margins allow that."
     if not (over or under):

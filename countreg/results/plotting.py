@@ -20,6 +20,7 @@ from countreg.results.residuals import normal_scores
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_UNPOOLED_BARS, _POOLED_BARS = 150, 30
 _MOST_BARS = 2000
 _OUTLYING = 0.001  # the share of the rows that a rootogram's last bar may hold, when the largest count is far out
 _LEFT_OUT = 0.005  # of each margin, by a score grid
@@ -59,13 +60,19 @@ class PlottingResults(CheckingResults):
         ----------
         response : str or int
         max_count : int, optional
-            The last bar holds this count and all above. By default it is the largest, unless that is far out.
+            The last bar holds this count and all above. By default it is the largest, unless that is far out;
+            and counts in the hundreds are pooled into classes of one width.
         ax : matplotlib.axes.Axes, optional
         """
         (j,) = self._response_positions([response])
         if max_count is None:
             counts = self.model._chunk.counts[:, j]
             max_count = int(min(counts.max(), 2 * np.quantile(counts, 1 - _OUTLYING, method="lower") + 10))
+            if max_count > _UNPOOLED_BARS:
+                width = -(-(max_count - int(counts.min())) // _POOLED_BARS) or 1
+                edges = [0, *range(int(counts.min()) + width, max_count + 1, width)]
+                name = self.model._blueprint.responses[j]
+                return charts.draw_rootogram(self.frequencies({name: edges}, j), ax)
         if whole_number(max_count, "max_count") > _MOST_BARS:
             raise ModelError(f"A rootogram has at most {_MOST_BARS} bars. Give a lower max_count, or use plot_qq.")
         return charts.draw_rootogram(self.frequencies(max_count, j), ax)

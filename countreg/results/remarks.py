@@ -48,8 +48,9 @@ def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
     if separated.any():
         terms = [layout.names[i] for i in np.flatnonzero(separated)]
         # When a reference level runs off, it takes the intercept and all the other levels with it.
-        reference = any(term.endswith(":Intercept") for term in terms) and any("[T." in term for term in terms)
-        remedy = "Look at the reference level, and merge or drop it" if reference else "Merge or drop those levels"
+        remedy = "Remove the term, or merge its levels"
+        if any(term.endswith(":Intercept") for term in terms) and any("[T." in term for term in terms):
+            remedy = "Look at the reference level, and merge or drop it"
         yield Remark(
             f"There is no finite estimate of {listed(terms)}: the term separates rows whose counts are all zero, or "
             f"all inflated, from the rest. {remedy}. The other estimates stand.",
@@ -67,7 +68,7 @@ def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
 def _chunk_extremes(chunk: Chunk, x: np.ndarray) -> np.ndarray:
     """By predictor: how many rows are below its limits, not below, above, and below with a positive count."""
     family, eta = chunk.layout.family, chunk.eta(x)
-    below, above = beyond_limits(family, eta)
+    below, above = beyond_limits(family, eta, fading=False)
     positive = np.zeros(eta.shape, dtype=bool)
     positive[: family.responses] = chunk.counts.T > 0
     return np.sum([below, ~below, above, below & positive], axis=2)
@@ -101,7 +102,7 @@ def _negative_correlation(optimum: Optimum) -> Iterator[Remark]:
     total, squares = problem.store.total(_chunk_residual_products, optimum.climb.x) / problem.mean_weight
     if total < 0:
         yield Remark(
-            "The residuals are negatively correlated, which a common shock cannot give, so the shock is zero. "
+            "The residuals are negatively correlated, which a common shock cannot give, so the shock is at its boundary. "
             "A copula or the Sarmanov joint allows either sign.",
             FitWarning if total < _CLEARLY_NEGATIVE * np.sqrt(squares) else None,
         )

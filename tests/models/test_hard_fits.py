@@ -239,3 +239,15 @@ def test_the_complete_information_is_refused_where_the_latent_pair_is_no_distrib
     model = cr.BivariateZIGP.from_formula("doctorco + prescrib ~ 1", health, zeros="separate")
     with pytest.raises(cr.ModelError, match="latent pair"):
         model.fit(cov_type="complete")
+
+
+def test_an_inflation_that_fades_before_its_limit_is_a_boundary():
+    """The dispersion imitates it, so at a probability of 2e-4 the data already say nothing about it."""
+    table = {
+        0: [129, 43, 10, 6, 1, 2, 2], 1: [69, 33, 12, 10, 2, 2, 0, 1, 0, 1], 2: [37, 24, 14, 0, 3, 1, 0, 1, 1],
+        3: [23, 13, 4, 4, 2, 0, 1], 4: [10, 9, 4, 0, 1], 5: [3, 6], 6: [3, 2, 4], 7: [2, 0, 1], 8: [0, 1], 9: [1, 2],
+    }  # fmt: skip
+    cells = np.array([(first, second, n) for first, row in table.items() for second, n in enumerate(row)])
+    res = cr.BivariateZIGP(cells[:, :2], freq_weights=cells[:, 2]).fit()
+    assert res.boundary == ["inflation[0,0]:Intercept"]
+    assert res.natural_params().loc["phi", "estimate"] < 1e-3

@@ -196,7 +196,7 @@ def test_values_outside_the_support():
         (lambda d: d.sum().table(10**30), cr.ModelError, "grid"),
         (lambda d: d.rvs(10**9), cr.ModelError, "grid"),
         (lambda d: d.rvs(1.5), ValueError, "size"),
-        (lambda d: d.conditional(0, 1), TypeError, "dict"),
+        (lambda d: cr.distributions.zoip([1, 1, 1], [0.1] * 5).conditional(0, 1), TypeError, "dict"),
         (lambda d: d.conditional(0, {0: 1}), ValueError, "itself"),
         (lambda d: d.conditional(0, {1: -1}), ValueError, "counts or 'positive'"),
         (lambda d: d.conditional(0, {1: "many"}), ValueError, "counts or 'positive'"),
@@ -206,3 +206,8 @@ def test_values_outside_the_support():
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call(bivariate_poisson([1, 2], 2, 0.5))
+
+
+def test_the_condition_on_the_only_other_count_may_stand_alone():
+    # Given Y = y, the shock is binomial with the chance λ3 / (λ2 + λ3).
+    assert cr.distributions.bivariate_poisson(1, 3, 1).conditional(0, 2).mean() == pytest.approx(1 + 2 / 4)

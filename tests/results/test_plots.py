@@ -123,3 +123,10 @@ def test_a_missing_matplotlib_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         fitted("independent").plot_frequencies()
+
+
+def test_a_rootogram_pools_large_counts(ax):
+    counts = np.random.default_rng(0).negative_binomial(30, 0.04, 200)
+    cr.JointCountModel(counts, margins="negbin").fit().plot_rootogram(ax=ax)
+    assert 20 < len(ax.patches) <= 32
+    assert sum(bar.get_height() ** 2 for bar in ax.patches) == pytest.approx(200)
