@@ -102,7 +102,7 @@ def _negative_correlation(optimum: Optimum) -> Iterator[Remark]:
     total, squares = problem.store.total(_chunk_residual_products, optimum.climb.x) / problem.mean_weight
     if total < 0:
         yield Remark(
-            "The residuals are negatively correlated, which a common shock cannot give, so the shock is at its boundary. "
+            "The residuals are negatively correlated, which a common shock cannot give, so it is at its boundary. "
             "A copula or the Sarmanov joint allows either sign.",
             FitWarning if total < _CLEARLY_NEGATIVE * np.sqrt(squares) else None,
         )
