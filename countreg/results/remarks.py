@@ -87,7 +87,8 @@ def _separated(optimum: Optimum) -> np.ndarray:
 
 
 def _chunk_residual_products(chunk: Chunk, x: np.ndarray) -> np.ndarray:
-    residuals = chunk.counts - chunk.layout.family.moments(chunk.eta(x))[0]
+    means, variances = chunk.layout.family.moments(chunk.eta(x))
+    residuals = np.divide(chunk.counts - means, np.sqrt(variances), out=np.zeros_like(means), where=variances > 0)
     products = residuals.sum(axis=1) ** 2 - (residuals**2).sum(axis=1)
     return np.array([products, products**2]) @ chunk.weights
 
