@@ -114,7 +114,7 @@ class JointDistribution(Batch):
         return self._spread(self._family.correlation(self._eta))
 
     def rvs(self, size: Any = None, random_state: Any = None) -> np.ndarray:
-        """Draws of shape (*size, rows, responses): integers, or floats if some row has NaN.
+        """Draws of shape ``(*size, rows, responses)``: integers, or floats if some row has NaN.
 
         Parameters
         ----------

@@ -154,7 +154,7 @@ class CountDistribution(Batch, ABC):
         return self._spread(self._moments[1])
 
     def rvs(self, size: Any = None, random_state: Any = None) -> Any:
-        """Draws of shape (*size, *shape). ``random_state`` is a seed or a numpy generator."""
+        """Draws of shape ``(*size, *shape)``. ``random_state`` is a seed or a numpy generator."""
         return self._draws(self._draw, 1, size, random_state)[..., 0][()]
 
     def table(self, max_count: int, *, return_omitted: bool = False) -> Any:
