@@ -17,7 +17,7 @@ JOINTS = ["shock", "sarmanov", "dixon-coles", "gaussian", "frank", "clayton", "g
 MODELS = ["BivariatePoisson", "DIBP", "MultivariateZOIP", "MMINB", "BivariateCMP", "BivariateZIGP", "JointCountModel"]
 RANDOM_STARTS = 20
 TOLERANCE = 0.01
-OUTCOMES = ["best", "below a step", "lower maximum", "not converged", "not stationary", "silent NaN"]
+OUTCOMES = ["best", "below a step", "lower maximum", "not converged", "not stationary", "silent NaN", "raised"]
 
 
 @dataclass

@@ -6,11 +6,15 @@ the time, so their results are kept in benchmarks/.cache; delete it after a chan
 
 import argparse
 import json
+import math
 import os
+import time
+import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
 from hard_problems import MODELS, OUTCOMES, best_rival, judge, make_problem
 
 CACHE = Path(__file__).with_name(".cache")
@@ -20,11 +24,16 @@ def run(seed):
     problem, cached = make_problem(seed), CACHE / f"{seed}.json"
     if not cached.exists():
         cached.write_text(json.dumps(best_rival(problem)))
-    rival_llf, rival_params = json.loads(cached.read_text())[:2]
-    outcome, shortfall = judge(problem, rival_llf, rival_params)
+    rival_llf, rival_params = json.loads(cached.read_text())
+    start = time.process_time()
+    try:
+        outcome, shortfall = judge(problem, rival_llf, rival_params)
+    except Exception:
+        traceback.print_exc()
+        outcome, shortfall = "raised", math.nan
     if outcome != "best":
         print(f"seed {seed}: {outcome} by {shortfall:.3f}: {problem.label}", flush=True)
-    return type(problem.model).__name__, outcome
+    return type(problem.model).__name__, outcome, time.process_time() - start
 
 
 def main():
@@ -35,12 +44,15 @@ def main():
     args = parser.parse_args()
     CACHE.mkdir(exist_ok=True)
     with ProcessPoolExecutor(args.jobs) as pool:
-        counts = Counter(pool.map(run, range(args.first, args.first + args.problems)))
+        names, outcomes, times = zip(*pool.map(run, range(args.first, args.first + args.problems)), strict=True)
+    counts = Counter(zip(names, outcomes, strict=True))
     print("\n| model | " + " | ".join(OUTCOMES) + " |\n|---" + "|---" * len(OUTCOMES) + "|")
     for name in MODELS:
         print(f"| `{name}` | " + " | ".join(str(counts[name, outcome]) for outcome in OUTCOMES) + " |")
     totals = [sum(counts[name, outcome] for name in MODELS) for outcome in OUTCOMES]
     print("| all | " + " | ".join(f"{total} ({total / args.problems:.2%})" for total in totals) + " |")
+    median, high, most = np.quantile(times, [0.5, 0.99, 1])
+    print(f"\nSeconds to fit and judge: median {median:.2f}, 99th percentile {high:.1f}, most {most:.1f}")
 
 
 if __name__ == "__main__":
