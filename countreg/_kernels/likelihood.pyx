@@ -12,7 +12,7 @@ from countreg._kernels.excess cimport Excess
 from countreg._kernels.jet cimport Jet
 from countreg._kernels.joints.base cimport Joint, Scratch
 from countreg._kernels.margins.base cimport MAX_SLACKS, Margin
-from countreg._kernels.overall cimport keep_positive, log_regular_mean, substitute
+from countreg._kernels.overall cimport keep_positive, log_regular_mean, log_total_odds, substitute
 from countreg._kernels.row cimport (
     INSIDE, LATENT_FIRST_EXCESS, NO_ZEROS, SEPARATE, Part, Row, log_sigmoid,
 )
@@ -32,7 +32,7 @@ cdef struct Work:
     Row row, anchor
     Barrier barrier, unheeded
     Scratch scratch
-    Term out, spare, cell, information
+    Term out, spare, cell, information, total_odds
     Term[MAX_RESPONSES] regular_means
     double[MAX_SLOTS] eta, anchor_eta, unheeded_slacks
     Part[MAX_RESPONSES + 1] parts, anchor_parts
@@ -201,7 +201,7 @@ cdef class Likelihood:
         )
 
     cdef Work* allocate(self, Shape shape) except NULL:
-        cdef Py_ssize_t doubles = (6 + self.responses) * <Py_ssize_t>shape.size + self.joint.workspace
+        cdef Py_ssize_t doubles = (7 + self.responses) * <Py_ssize_t>shape.size + self.joint.workspace
         cdef Work* work = <Work*>PyMem_Calloc(1, sizeof(Work) + doubles * sizeof(double))
         if work == NULL:
             raise MemoryError
@@ -211,6 +211,7 @@ cdef class Likelihood:
         memory = place(&shape, &work.spare, memory)
         memory = place(&shape, &work.cell, memory)
         memory = place(&shape, &work.information, memory)
+        memory = place(&shape, &work.total_odds, memory)
         memory = place(&shape, &work.scratch.term, memory)
         memory = place(&shape, &work.barrier.total, memory)
         for j in range(self.responses):
@@ -242,7 +243,8 @@ cdef class Likelihood:
             for j in range(self.responses):
                 substitute(shape, out, work.parts[j].slot[0], &work.regular_means[j], support == NULL)
                 keep_positive(
-                    shape, self.excess, work.eta, &work.parts[j], &work.regular_means[j], &work.barrier, &work.spare
+                    shape, work.eta, &work.total_odds, &work.parts[j], &work.regular_means[j], &work.barrier,
+                    &work.spare
                 )
             out.log += release(shape, &work.barrier, out)
         return True
@@ -256,6 +258,8 @@ cdef class Likelihood:
         for j in range(self.size):
             if not isfinite(row.eta[j]):
                 return False
+        if self.overall:
+            log_total_odds(shape, self.excess, row.eta, &work.total_odds)
         for j in range(self.responses + self.joint.extra_parts):
             part = &row.parts[j]
             location = row.eta[part.slot[0]]
@@ -263,7 +267,9 @@ cdef class Likelihood:
                 part.log_zeroed = log_sigmoid(row.eta[part.slot[2]], 1)
                 part.log_kept = log_sigmoid(row.eta[part.slot[2]], -1)
             if self.overall and j < self.responses:
-                if not log_regular_mean(shape, self.excess, row.eta, part, j, &work.spare, &work.regular_means[j]):
+                if not log_regular_mean(
+                    shape, self.excess, row.eta, &work.total_odds, part, j, &work.spare, &work.regular_means[j]
+                ):
                     return False
                 location = work.regular_means[j].log
             if part.slot[1] < 0:

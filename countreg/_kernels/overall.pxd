@@ -8,17 +8,26 @@ from countreg._kernels.row cimport NO_ZEROS, Part
 from countreg._kernels.term cimport MAX_SLOTS, Shape, Term, add_derivatives, add_square, clear, copy, mix, packed
 
 
+cdef inline void log_total_odds(const Shape* shape, Excess excess, const double* eta, Term* out) noexcept nogil:
+    """log(1 + Σ odds), which all the responses share."""
+    cdef double* derivatives = out.g
+    cdef Py_ssize_t i
+    clear(shape, out)
+    out.log = divide_by_total(shape, eta, excess.first_slot, excess.components, out)
+    for i in range(shape.size):
+        derivatives[i] = -derivatives[i]
+
+
 cdef inline bint log_regular_mean(
-    const Shape* shape, Excess excess, const double* eta, const Part* part, int j, Term* spare, Term* out
+    const Shape* shape, Excess excess, const double* eta, const Term* total_odds, const Part* part, int j, Term* spare,
+    Term* out
 ) noexcept nogil:
     """log(e^eta + Σ odds (e^eta - the component's mean)), less log(1 - φ). False where that is not positive."""
     cdef int i, slot, own = part.slot[0]
     cdef Shape observed = shape[0]
     observed.complete = False
-    clear(shape, out)
-    out.log = eta[own] + divide_by_total(shape, eta, excess.first_slot, excess.components, out)
-    for i in range(shape.size):
-        out.g[i] = -out.g[i]
+    copy(shape, out, total_odds)
+    out.log += eta[own]
     if shape.slots:
         out.g[own] = 1
     for i in range(excess.components):
@@ -44,36 +53,38 @@ cdef inline void substitute(const Shape* shape, Term* term, int slot, const Term
     cdef double[MAX_SLOTS] column
     cdef double[MAX_SLOTS] change
     cdef double slope = term.g[slot], corner = term.h[packed(slot, slot)]
-    cdef int i, j, place = 0
+    cdef double* row = term.h
+    cdef const double* bend = inner.h
+    cdef Py_ssize_t i, j
     for i in range(shape.slots):
         change[i] = inner.g[i] - (i == slot)
-        column[i] = term.h[packed(i, slot)] + 0.5 * corner * change[i]
+        column[i] = term.h[packed(<int>i, slot)] + 0.5 * corner * change[i]
         term.g[i] += slope * change[i]
     if not curved:
         slope = 0
     for i in range(shape.slots):
         for j in range(i + 1):
-            term.h[place] += change[i] * column[j] + column[i] * change[j] + slope * inner.h[place]
-            place += 1
+            row[j] += change[i] * column[j] + column[i] * change[j] + slope * bend[j]
+        row += i + 1
+        bend += i + 1
 
 
 cdef inline void keep_positive(
-    const Shape* shape, Excess excess, const double* eta, const Part* part, const Term* inner, Barrier* barrier,
-    Term* spare
+    const Shape* shape, const double* eta, const Term* total_odds, const Part* part, const Term* inner,
+    Barrier* barrier, Term* spare
 ) noexcept nogil:
     """Constrain the share of the overall mean that is left for the regular part."""
     cdef int i, own = part.slot[0]
-    copy(shape, spare, inner)
+    cdef double share = exp(inner.log + (0 if part.zeros == NO_ZEROS else part.log_kept.v) - eta[own] - total_odds.log)
+    if not is_near(barrier, own, share):
+        return
+    for i in range(shape.size):
+        spare.g[i] = inner.g[i] - total_odds.g[i]
     if part.zeros != NO_ZEROS:
-        spare.log += part.log_kept.v
         add_derivatives(shape, spare, part.slot, 1, part.log_kept)
-    cdef double share = exp(
-        spare.log - eta[own] - divide_by_total(shape, eta, excess.first_slot, excess.components, spare)
-    )
-    if is_near(barrier, own, share):
-        if shape.slots:
-            spare.g[own] -= 1
-        add_square(shape, spare, 1, spare.g)
-        for i in range(shape.size):
-            spare.g[i] *= share
-        repel(shape, barrier, share, spare)
+    if shape.slots:
+        spare.g[own] -= 1
+    add_square(shape, spare, 1, spare.g)
+    for i in range(shape.size):
+        spare.g[i] *= share
+    repel(shape, barrier, share, spare)

@@ -78,7 +78,7 @@ cdef inline void add_cross(
 
 cdef inline void add_square(const Shape* shape, Term* term, double s, const double* g) noexcept nogil:
     """Add s g gᵀ to the Hessian."""
-    cdef int i, j
+    cdef Py_ssize_t i, j
     cdef double scaled
     cdef double* row = term.h
     for i in range(shape.slots):
@@ -117,13 +117,15 @@ cdef inline void mix(const Shape* shape, Term* total, Term* part) noexcept nogil
         total.log = part.log + log1p(odds)
     total.value = rest * total.value + w * part.value if shape.complete else total.log
 
-    cdef int i
+    cdef Py_ssize_t i
     cdef double gap
+    cdef double* sums = total.g  # in locals, so that the loops can be vectorised
+    cdef double* own = part.g
     for i in range(shape.slots):
-        gap = part.g[i] - total.g[i]
-        total.g[i] = rest * total.g[i] + w * part.g[i]
-        part.g[i] = gap
+        gap = own[i] - sums[i]
+        sums[i] = rest * sums[i] + w * own[i]
+        own[i] = gap
     for i in range(shape.slots, shape.size):
-        total.g[i] = rest * total.g[i] + w * part.g[i]
+        sums[i] = rest * sums[i] + w * own[i]
     if not shape.complete:
         add_square(shape, total, w * rest, part.g)
