@@ -66,7 +66,11 @@ def ascend(objective: Objective, climb: Climb, metric: np.ndarray, nobs: float, 
         decrement = model.decrement
         values.append(climb.point.value)
         if model.newton is not None and decrement < tolerance:
-            if model.length(model.newton) < _SETTLED_LENGTH and climb.point.penalty == 0:
+            # The length is a mean over the rows, in which a rare level's coefficient hardly shows.
+            if (
+                max(model.length(model.newton), np.abs(model.newton).max()) < _SETTLED_LENGTH
+                and not climb.point.penalty
+            ):
                 _settle(climb, model)
                 return
             if previous < tolerance or tolerance > _UNMEASURABLE_GAIN:

@@ -10,17 +10,16 @@ import numpy as np
 
 from countreg._errors import ModelError
 from countreg.estimation.ascent import approach, begin, finish
-from countreg.estimation.boundary import flat_directions, pull_back
 from countreg.estimation.em import run_em
 from countreg.estimation.newton import Climb
 from countreg.estimation.optimizers import OPTIONS, run_optimizer
 from countreg.estimation.optimum import Optimum
+from countreg.estimation.pilot import carry_over, close_in
 from countreg.estimation.problem import PILOT_ROWS, Problem
 from countreg.estimation.progress import Progress
 from countreg.estimation.screening import Screening
 from countreg.estimation.starts import Starts
 from countreg.estimation.threads import serial_blas
-from countreg.families.evidence import Hypothesis
 
 METHODS = ("newton", "em", "scoring", *OPTIONS)
 _MAXITER = {"newton": 500, "scoring": 100}
@@ -102,24 +101,11 @@ def _best_start(problem: Problem, method: Method) -> Climb:
     screening.explore(starts)
     best = screening.best
     if best is not None and sampled:
-        best = _carry_over(problem, pilot, best, starts)
+        best = carry_over(problem, pilot, best, starts)
+        if best is not None and method.name == "newton":
+            close_in(problem, pilot, best, method.limit)
     elif best is not None and method.name != "newton":
         best = begin(problem, screening.origin)
     if best is None:
         raise ModelError("No start was found at which every row is possible. Give start_params.")
     return best
-
-
-def _carry_over(problem: Problem, pilot: Problem, climb: Climb, starts: Starts) -> Climb | None:
-    """A start on all the rows from the optimum on a subsample, whose limits and constraints need not be theirs."""
-    flat = flat_directions(pilot, climb.point.hessian)
-    inside = pull_back(pilot, climb.x, flat, 0.6) if flat.size else None
-    x = climb.x if inside is None else inside
-    carried = begin(problem, x)
-    if carried is not None:
-        return carried
-    safe = starts.first_valid(problem, Hypothesis())
-    if safe is None:
-        return None
-    blends = (begin(problem, share * x + (1 - share) * safe.x) for share in (0.97, 0.85, 0.5))
-    return next((blend for blend in blends if blend is not None and blend.point.llf > safe.point.llf), safe)
