@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from countreg._errors import DataError
+from countreg._errors import DataError, ModelError
 from countreg.design import Sample
 from countreg.inference.fingerprint import same_fingerprint
 
@@ -48,6 +48,13 @@ def require_same_rows(first: CoreResults, second: CoreResults, names: tuple[str,
             raise DataError(f"{both} were fitted to different {difference}. {_REMEDY}")
     elif not same_fingerprint(first._fingerprint, second._fingerprint, order):
         raise DataError(f"{both} were fitted to different counts or weights. {_REMEDY}")
+
+
+def require_same_order(first: CoreResults, second: CoreResults) -> None:
+    """Refuse responses in different orders, under which nested models would not be seen to be so."""
+    ours, theirs = first.model._blueprint.responses, second.model._blueprint.responses
+    if ours != theirs and set(ours) == set(theirs):
+        raise ModelError(f"The two models list their responses in different orders. Use {', '.join(theirs)} in both.")
 
 
 def _difference(first: Sample, second: Sample, order: list[int]) -> str:

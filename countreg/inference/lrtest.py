@@ -15,7 +15,7 @@ from countreg._arguments import is_whole
 from countreg._errors import FitWarning, ModelError
 from countreg._messages import listed
 from countreg.inference.chibar import mixture, upper_tail
-from countreg.inference.comparable import require_same_rows
+from countreg.inference.comparable import require_same_order, require_same_rows
 from countreg.inference.embedding import NotNested
 from countreg.inference.fit import Fit
 from countreg.inference.nesting import Nesting, is_within
@@ -126,9 +126,7 @@ def lrtest(
     '0.5 chi2(0) + 0.5 chi2(1)'
     """
     require_same_rows(restricted, full, ("The restricted model", "the full model"))
-    ours, theirs = restricted.model._blueprint.responses, full.model._blueprint.responses
-    if ours != theirs and set(ours) == set(theirs):
-        raise ModelError(f"The two models list their responses in different orders. Use {', '.join(theirs)} in both.")
+    require_same_order(restricted, full)
     return compare_nested(
         Fit.of(restricted), Fit.of(full), weights=weights, method=method, nrep=nrep, seed=seed, n_jobs=n_jobs
     )

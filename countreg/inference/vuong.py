@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from countreg._errors import FitWarning, ModelError
 from countreg.estimation.layout import Chunk
-from countreg.inference.comparable import require_same_rows
+from countreg.inference.comparable import require_same_order, require_same_rows
 from countreg.inference.fit import Fit
 from countreg.inference.lrtest import describe
 from countreg.inference.nesting import is_within
@@ -70,6 +70,7 @@ def vuong(first: CoreResults, second: CoreResults, *, correction: str | None = N
     if correction not in (None, "aic", "bic"):
         raise ValueError(f"Unknown correction {correction!r}; choose from None, 'aic', 'bic'.")
     require_same_rows(first, second, ("The first model", "the second"))
+    require_same_order(first, second)
     a, b = Fit.of(first), Fit.of(second)
     weights = a.sample.row_weights
     counted = weights > 0

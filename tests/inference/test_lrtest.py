@@ -176,8 +176,9 @@ def test_weights_that_are_no_frequencies_get_a_warning(mixed):
 def test_the_wrong_order_is_pointed_out(mixed, plain):
     with pytest.raises(cr.ModelError, match="other way round"):
         cr.lrtest(fit(mixed, **SHOCK), plain)
-    with pytest.raises(cr.ModelError, match="different orders"):
-        cr.lrtest(plain, fit(mixed, "b + a ~ x"))
+    for test in (cr.lrtest, cr.vuong):
+        with pytest.raises(cr.ModelError, match="different orders"):
+            test(plain, fit(mixed, "b + a ~ x", excess="zero"))
 
 
 @pytest.mark.parametrize(
