@@ -45,18 +45,30 @@ class Field:
         field.require(key in self.value, "present")
         return field
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._as(dict)
+
+    def members(self) -> dict[str, Field]:
+        return {key: self[key] for key in self._as(dict)}
+
     def each(self, length: int | None = None) -> list[Field]:
         self.require(length in (None, len(self._as(list))), f"a list of {length}")
         return [Field(item, f"{self._place}[{i}]") for i, item in enumerate(self.value)]
 
+    def pairs(self) -> list[list[Field]]:
+        return [item.each(2) for item in self.each()]
+
     def text(self) -> str:
         return self._as(str)
+
+    def optional_text(self) -> str | None:
+        return None if self.value is None else self.text()
 
     def texts(self) -> list[str]:
         return [item.text() for item in self.each()]
 
     def mapping(self) -> dict[str, str]:
-        return {key: self[key].text() for key in self._as(dict)}
+        return {key: member.text() for key, member in self.members().items()}
 
     def flag(self) -> bool:
         return self._as(bool)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from countreg._errors import DataError, FormulaError, ModelError
+from countreg._errors import DataError
+from countreg._fields import Field
 from countreg._limits import MAX_COEFFICIENTS
 from countreg.design.expression import Expression, references
 from countreg.design.factors import Coding, Factor
@@ -76,102 +77,76 @@ def _dump_part(key: str, part: Part) -> dict[str, Any]:
     }
 
 
-def load(saved: Any, functions: Mapping[str, Any]) -> Plan:
+def load(content: Any, functions: Mapping[str, Any]) -> Plan:
     """Read a plan, trusting nothing in it."""
-    try:
-        version = _typed(saved["version"], int)
-        if version > _VERSION:
-            raise DataError(f"The saved design has version {version}. Upgrade countreg to read it.")
-        _require(version == _VERSION, "unknown version")
-        return _load_plan(saved, functions)
-    except (DataError, FormulaError, ModelError):
-        raise
-    except (LookupError, TypeError, ValueError, OverflowError) as error:
-        raise DataError(f"The saved design is damaged, or was not written by countreg: {error!r}.") from error
-
-
-def _require(holds: bool, problem: str) -> None:
-    if not holds:
-        raise ValueError(problem)
-
-
-def _typed(value: Any, *types: type) -> Any:
-    _require(type(value) in types, f"found {type(value).__name__} in place of {types[0].__name__}")
-    return value
-
-
-def _each(values: Any, *types: type) -> tuple[Any, ...]:
-    return tuple(_typed(value, *types) for value in _typed(values, list))
-
-
-def _load_levels(saved: Any) -> tuple[Any, ...]:
-    levels = _each(saved, str, int, float, bool)
-    _require(0 < len(set(levels)) == len(levels), "levels are missing or repeated")
-    _require(all(math.isfinite(level) for level in levels if not isinstance(level, str)), "a level is not finite")
-    return levels
-
-
-def _load_plan(saved: Any, functions: Mapping[str, Any]) -> Plan:
-    responses = tuple(_load_factor(factor, functions) for factor in _each(saved["responses"], dict))
+    saved = Field(content, "design")
+    version = saved["version"].whole(1)
+    if version > _VERSION:
+        raise DataError(f"The saved design has version {version}. Upgrade countreg to read it.")
+    responses, factors = (
+        tuple(_load_factor(factor, functions) for factor in saved[key].each()) for key in ("responses", "factors")
+    )
     check_response_names([response.name for response in responses])
     d = len(responses)
-    factors = tuple(_load_factor(factor, functions) for factor in _each(saved["factors"], dict))
-    parts = {_typed(part["key"], str): _load_part(part, factors, d) for part in _each(saved["parts"], dict)}
+    saved.require(all(f.expression.choices <= {d} for f in factors + responses), "one whose c() fits the responses")
+    parts = {part["key"].text(): _load_part(part, factors, d) for part in saved["parts"].each()}
+    saved["parts"].require(all(mean_part(j) in parts for j in range(d)), "a list with each response's mean")
     variables = {
-        _typed(name, str): None if levels is None else _load_levels(levels)
-        for name, levels in _each(saved["variables"], list)
+        name.text(): None if levels.value is None else _load_levels(levels)
+        for name, levels in saved["variables"].pairs()
     }
-    offsets = _each(saved["offsets"], str, type(None))
-    _require(len(offsets) == d and all(mean_part(j) in parts for j in range(d)), "a response has no mean")
-    _require(all(f.expression.choices <= {d} for f in factors + responses), "c() does not match the responses")
-    _require(set(variables) == {name for f in factors for name in f.expression.columns}, "the variables do not match")
+    used = {name for factor in factors for name in factor.expression.columns}
+    saved["variables"].require(set(variables) == used, "those that the factors use")
     inputs = None
     if "inputs" in saved:
         inputs = {
-            key: tuple((_typed(label, str), _typed(name, str, type(None))) for label, name in _each(columns, list))
-            for key, columns in _typed(saved["inputs"], dict).items()
+            key: tuple((label.text(), name.optional_text()) for label, name in columns.pairs())
+            for key, columns in saved["inputs"].members().items()
         }
-        _require(set(inputs) <= set(parts), "an input belongs to no part")
-    orders = {name: _load_levels(levels) for name, levels in _typed(saved["orders"], dict).items()}
-    exposure = _typed(saved["exposure"], str, type(None))
-    return Plan(responses, factors, parts, variables, exposure, offsets, orders, inputs)
+        saved["inputs"].require(set(inputs) <= set(parts), "keyed by parts")
+    offsets = tuple(name.optional_text() for name in saved["offsets"].each(d))
+    orders = {name: _load_levels(levels) for name, levels in saved["orders"].members().items()}
+    return Plan(responses, factors, parts, variables, saved["exposure"].optional_text(), offsets, orders, inputs)
 
 
-def _load_factor(saved: dict[str, Any], functions: Mapping[str, Any]) -> Factor:
-    name, source = _typed(saved["name"], str), _typed(saved["code"], str)
+def _load_levels(saved: Field) -> tuple[Any, ...]:
+    levels = tuple(level.value for level in saved.each())
+    plain = all(isinstance(level, str | int) or (type(level) is float and math.isfinite(level)) for level in levels)
+    saved.require(plain and 0 < len(set(levels)) == len(levels), "a list of distinct texts or finite numbers")
+    return levels
+
+
+def _load_factor(saved: Field, functions: Mapping[str, Any]) -> Factor:
+    name, source = saved["name"].text(), saved["code"].text()
     check_expression(name, source, functions)
     expression = Expression(source, {key: functions[key] for key in references(Expression(source).tree(), "F")})
     if "levels" not in saved:
-        _require(0 < _typed(saved["width"], int) <= MAX_COEFFICIENTS, "a width is out of range")
-        return Factor(name, expression, saved["width"])
+        return Factor(name, expression, saved["width"].whole(1, MAX_COEFFICIENTS))
     levels = _load_levels(saved["levels"])
-    _require(len(levels) <= MAX_COEFFICIENTS + 1, "too many levels")
+    saved["levels"].require(len(levels) <= MAX_COEFFICIENTS + 1, f"at most {MAX_COEFFICIENTS + 1:,}")
     codings = {full: _load_coding(saved[key], len(levels)) for key, full in _CODINGS.items() if key in saved}
     return Factor(name, expression, levels=levels, codings=codings)
 
 
-def _load_coding(saved: Any, levels: int) -> Coding:
-    suffixes = _each(saved["suffixes"], str)
-    rows, columns = (np.array(_each(saved[key], int), dtype=np.int64) for key in ("rows", "columns"))
-    values = np.array(_each(saved["values"], float, int), dtype=np.float64)
-    _require(bool(np.isfinite(values).all()), "a contrast is not finite")
+def _load_coding(saved: Field, levels: int) -> Coding:
+    suffixes, values = tuple(saved["suffixes"].texts()), saved["values"].vector()
+    saved["values"].require(np.isfinite(values).all(), "finite")
+    rows, columns = (
+        np.array([place.whole(0, size - 1) for place in saved[key].each(len(values))], dtype=np.int64)
+        for key, size in (("rows", levels), ("columns", len(suffixes)))
+    )
     return Coding(suffixes, sparse.coo_array((values, (rows, columns)), shape=(levels, len(suffixes))).tocsr())
 
 
-def _load_part(saved: dict[str, Any], factors: tuple[Factor, ...], responses: int) -> Part:
-    terms = []
-    for term in _each(saved["terms"], dict):
+def _load_part(saved: Field, factors: tuple[Factor, ...], responses: int) -> Part:
+    last, terms = len(factors) - 1, []
+    for term in saved["terms"].each():
         blocks = tuple(
-            tuple((_typed(i, int), _typed(full, bool)) for i, full in _each(block, list))
-            for block in _each(term["blocks"], list)
+            tuple((i.whole(0, last), full.flag()) for i, full in block.pairs()) for block in term["blocks"].each()
         )
-        terms.append(Term(_typed(term["name"], str), blocks))
-    part = Part(
-        _typed(saved["formula"], str), tuple(terms), _each(saved["offsets"], int), _typed(saved["response"], int)
-    )
-    _require(0 <= part.response < responses, "a part belongs to no response")
-    uses = [use for block in part.blocks for use in block]
-    _require(all(0 <= i < len(factors) for i in (*part.offsets, *(i for i, _ in uses))), "a factor is missing")
-    _require(all(factors[i].levels is None or full in factors[i].codings for i, full in uses), "a coding is missing")
-    _require(all(factors[i].levels is None and factors[i].width == 1 for i in part.offsets), "an offset is no number")
-    return part
+        coded = all(factors[i].levels is None or full in factors[i].codings for block in blocks for i, full in block)
+        term["blocks"].require(coded, "made of codings that the factors have")
+        terms.append(Term(term["name"].text(), blocks))
+    offsets = tuple(i.whole(0, last) for i in saved["offsets"].each())
+    saved["offsets"].require(all(factors[i].levels is None and factors[i].width == 1 for i in offsets), "numbers")
+    return Part(saved["formula"].text(), tuple(terms), offsets, saved["response"].whole(0, responses - 1))

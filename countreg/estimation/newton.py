@@ -67,10 +67,8 @@ def ascend(objective: Objective, climb: Climb, metric: np.ndarray, nobs: float, 
         values.append(climb.point.value)
         if model.newton is not None and decrement < tolerance:
             # The length is a mean over the rows, in which a rare level's coefficient hardly shows.
-            if (
-                max(model.length(model.newton), np.abs(model.newton).max()) < _SETTLED_LENGTH
-                and not climb.point.penalty
-            ):
+            short = max(model.length(model.newton), np.abs(model.newton).max()) < _SETTLED_LENGTH
+            if short and climb.point.penalty == 0:
                 _settle(climb, model)
                 return
             if previous < tolerance or tolerance > _UNMEASURABLE_GAIN:

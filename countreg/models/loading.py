@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from countreg._fields import Field
 from countreg.design import Blueprint, shared_part
 from countreg.families.family import Family
 from countreg.models.base import CountModel
@@ -15,7 +16,6 @@ from countreg.models.mminb import MMINB
 from countreg.models.zigp import BivariateZIGP
 from countreg.models.zoip import MultivariateZOIP
 from countreg.results.document import open_document, read_estimate, read_family, read_fingerprint, read_natural
-from countreg.results.fields import Field
 from countreg.results.files import File, read_json
 from countreg.results.results import CountResults
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from countreg._errors import DataError
+from countreg._fields import Field, floats
 from countreg._limits import MAX_COUNT
 from countreg._version import __version__
 from countreg.estimation.boundary import Limits
@@ -20,7 +21,6 @@ from countreg.families.specification import DIAGONALS, JOINTS, Specification
 from countreg.inference.covariance import Covariance
 from countreg.inference.natural import Averages
 from countreg.results.estimate import Estimate
-from countreg.results.fields import Field, floats
 
 if TYPE_CHECKING:
     from countreg.results.core import CoreResults
@@ -165,7 +165,7 @@ def read_estimate(document: Field, layout: Layout) -> Estimate:
         method=fit["method"].text(),
         trace=tuple(trace.tolist()),
         own_iterations=fit["method_iterations"].whole(),
-        failure="" if fit["failure"].value is None else fit["failure"].text(),
+        failure=fit["failure"].optional_text() or "",
         notes=tuple(fit["notes"].texts()),
     )
 
