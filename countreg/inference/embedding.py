@@ -59,9 +59,9 @@ def _embed_joint(small: Family, large: Family, eta: np.ndarray, result: np.ndarr
 
 def _embed_margin(ours: Component, theirs: Component, eta: np.ndarray, result: np.ndarray) -> None:
     result[theirs.location] = eta[ours.location]
-    if ours.dispersion < 0:
-        return
     names = ours.margin.name, theirs.margin.name
+    if ours.dispersion < 0 and (names[0] == names[1] or (names[0] == "poisson" and theirs.dispersion >= 0)):
+        return
     # The α of the variance μ (1 + α) is μ times that of μ + αμ².
     power = 0 if names[0] == names[1] else {("negbin", "negbin1"): 1, ("negbin1", "negbin"): -1}.get(names)
     if power is None:

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import countreg as cr
+from countreg.families.margins import MARGINS, Poisson
 from countreg.inference import null
 from countreg.inference.fit import Fit
 from countreg.inference.nesting import Nesting
@@ -171,6 +172,14 @@ def test_an_estimate_on_the_boundary_has_a_p_value_of_one(opposed):
 def test_weights_that_are_no_frequencies_get_a_warning(mixed):
     with pytest.warns(cr.FitWarning, match="reads weights as numbers of observations"):
         fit(mixed, **SHOCK, weights="w").test_independence()
+
+
+def test_a_margin_without_dispersion_is_not_taken_for_the_poisson(mixed, plain, monkeypatch):
+    monkeypatch.setitem(MARGINS, "other", type("Other", (Poisson,), {"name": "other"})())
+    other = fit(mixed, margins="other")
+    for pair in [(other, fit(mixed, margins="negbin")), (plain, other)]:
+        with pytest.raises(cr.ModelError, match="cannot reproduce the margin"):
+            cr.lrtest(*pair)
 
 
 def test_the_wrong_order_is_pointed_out(mixed, plain):
