@@ -28,3 +28,5 @@ if arguments.build:
     requirements += settings["build-system"]["requires"]
 for requirement in requirements:
     print(requirement.replace(">=", "==") + ".*" if arguments.oldest and ">=" in requirement else requirement)
+if arguments.oldest:
+    print("pyparsing<3.3")  # later ones warn of the calls that the oldest matplotlib makes

@@ -211,7 +211,8 @@ def test_unstructured_sums_responses_out():
 def test_ten_responses_equal_scipy(correlation, eta):
     lower = np.array([-INF, -1, -INF, -0.5, -2, -INF, -1.5, 0, -1, -INF])
     upper = np.array([1, 1.5, 0.8, INF, 1, 2, 0.5, 2, INF, 1.2])
-    normal = stats.multivariate_normal(cov=correlation_matrix(eta, 10, correlation), seed=0, abseps=1e-6)
+    normal = stats.multivariate_normal(cov=correlation_matrix(eta, 10, correlation), seed=0)
+    normal.abseps = 1e-6
     value = evaluate(kernel(size=10, correlation=correlation), [sides_of_scores(lower, upper)], eta)[0]
     assert np.exp(value[0]) == pytest.approx(normal.cdf(upper, lower_limit=lower), abs=2e-5)
 
