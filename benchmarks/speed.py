@@ -105,7 +105,7 @@ def poisson_pair():
 
 def large():
     data, _ = workloads.continuous("MMINB", MILLION)
-    negbin_pair, _ = timed(lambda: margins(smf.negativebinomial, ["y1", "y2"], TERMS, data, maxiter=200), 1)
+    negbin_pair, _ = timed(lambda: margins(smf.negativebinomial, ["y1", "y2"], TERMS, data, maxiter=200), 3)
     poisson, negbin = ("two `smf.poisson`", poisson_pair()), ("two `smf.negativebinomial`", negbin_pair)
     race_header()
     for name, peer, goal in [
@@ -117,11 +117,11 @@ def large():
         ("BivariateCMP", negbin, 1),
     ]:
         data, true_llf = workloads.continuous(name, MILLION)
-        race(f"1,000,000 rows, `{name}`", lambda n=name, d=data: workloads.model(n, d).fit(), 2, *peer, goal, true_llf)
+        race(f"1,000,000 rows, `{name}`", lambda n=name, d=data: workloads.model(n, d).fit(), 3, *peer, goal, true_llf)
     data, formula = workloads.tariff(10 * MILLION)
     independent = cr.BivariatePoisson.from_formula(formula, data, dependence=None).fit().llf
     work = lambda: cr.BivariatePoisson.from_formula(formula, data).fit()  # noqa: E731
-    race("10,000,000 rows of factors", work, 2, *poisson, 2, independent)
+    race("10,000,000 rows of factors", work, 3, *poisson, 2, independent)
 
 
 def fit_league(games, **options):
