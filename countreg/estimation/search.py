@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -50,10 +51,11 @@ class Method:
 
 @dataclass(frozen=True)
 class Found:
-    """An optimum, and how many of its iterations were the chosen method's own."""
+    """An optimum, how many of its iterations were the chosen method's own, and the best value met among the starts."""
 
     optimum: Optimum
     own_iterations: int
+    screened_llf: float
 
 
 def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | None = None) -> Found:
@@ -61,12 +63,12 @@ def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | No
     with serial_blas(), Progress("Fitting", unit=" passes") as progress:
         quiet, problem = problem, replace(problem, progress=progress)
         if start is None:
-            climb = _best_start(problem, method)
+            climb, screened = _best_start(problem, method)
         else:
             given = begin(problem, start)
             if given is None:
                 raise ModelError("At start_params some row is impossible, or has no valid pmf. Leave start_params out.")
-            climb = given
+            climb, screened = given, -math.inf
         if method.name == "newton":
             finish(problem, climb, method.limit)
         else:
@@ -74,7 +76,7 @@ def maximize(problem: Problem, method: Method = Method(), start: np.ndarray | No
         own_iterations = len(climb.trace) - 1
         if method.name != "newton" and not climb.failure:
             finish(problem, climb, own_iterations + _MAXITER["newton"])
-        return Found(Optimum(quiet, climb), own_iterations)
+        return Found(Optimum(quiet, climb), own_iterations, screened * problem.mean_weight)
 
 
 def _run(problem: Problem, climb: Climb, method: Method) -> None:
@@ -91,8 +93,8 @@ def _run(problem: Problem, climb: Climb, method: Method) -> None:
     climb.failure = "" if ended or method.maxiter is None else f"it reached the limit of {method.limit} iterations"
 
 
-def _best_start(problem: Problem, method: Method) -> Climb:
-    """The best of the starts, chosen on a subsample if the rows are many."""
+def _best_start(problem: Problem, method: Method) -> tuple[Climb, float]:
+    """The best of the starts, chosen on a subsample if the rows are many, and a log-likelihood that it can reach."""
     size = max(PILOT_ROWS, 100 * problem.layout.size)
     sampled = len(problem.store) > 4 * size
     rows = problem.store.subsample(size if sampled else len(problem.store))
@@ -100,6 +102,7 @@ def _best_start(problem: Problem, method: Method) -> Climb:
     screening = Screening(pilot, method.limit if method.name == "newton" else _MAXITER["newton"])
     screening.explore(starts)
     best = screening.best
+    reached = -math.inf if best is None or sampled else best.point.llf
     if best is not None and sampled:
         best = carry_over(problem, pilot, best, starts)
         if best is not None and method.name == "newton":
@@ -108,4 +111,4 @@ def _best_start(problem: Problem, method: Method) -> Climb:
         best = begin(problem, screening.origin)
     if best is None:
         raise ModelError("No start was found at which every row is possible. Give start_params.")
-    return best
+    return best, reached

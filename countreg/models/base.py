@@ -251,7 +251,7 @@ class CountModel(PredictingModel):
                 covariance = partitioned_covariance(optimum, sample, cov_type, cov_kwds)
             else:
                 covariance = estimate_covariance(optimum, sample, cov_type, cov_kwds)
-            said = list(remarks(optimum, method))
+            said = list(remarks(found, method))
         for remark in said:
             if remark.warning:
                 warnings.warn(remark.text, remark.warning, stacklevel=2)

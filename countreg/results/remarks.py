@@ -12,9 +12,11 @@ from countreg._errors import FitWarning
 from countreg._messages import listed
 from countreg.estimation.layout import Chunk
 from countreg.estimation.optimum import Optimum
+from countreg.estimation.search import Found
 from countreg.inference.extremes import beyond_limits
 
 _CLEARLY_NEGATIVE = -3.0  # a z score
+_CLEARLY_HIGHER = 0.01
 
 
 class Remark(NamedTuple):
@@ -22,7 +24,8 @@ class Remark(NamedTuple):
     warning: type[Warning] | None = None
 
 
-def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
+def remarks(found: Found, method: str) -> Iterator[Remark]:
+    optimum = found.optimum
     layout, limits = optimum.problem.layout, optimum.limits
 
     def named(mask: np.ndarray) -> str:
@@ -36,6 +39,11 @@ def remarks(optimum: Optimum, method: str) -> Iterator[Remark]:
             ConvergenceWarning,
         )
         return
+    if found.screened_llf > optimum.llf + _CLEARLY_HIGHER * optimum.problem.mean_weight:
+        yield Remark(
+            f"This is a local maximum. The default method reaches the log-likelihood {found.screened_llf:.2f}.",
+            FitWarning,
+        )
     if limits.unidentified.any():
         yield Remark(
             f"The data cannot identify {named(limits.unidentified)}: other values fit equally well, so these have no "

@@ -55,6 +55,16 @@ def test_scoring_climbs_to_the_maximum_by_itself(shunters, model, options):
     assert_reaches_the_maximum(model.from_formula("x + y ~ 1", shunters, **options), "scoring")
 
 
+def test_a_method_that_ends_at_a_lower_maximum_says_so():
+    rng = np.random.default_rng(35)
+    data = pd.DataFrame({"x": rng.normal(size=40)})
+    data["a"], data["b"] = rng.poisson(2, (2, 40)) + rng.poisson(0.5, 40)
+    model = cr.DIBP.from_formula("a + b ~ x", data, dependence="~ x", diagonal="poisson")
+    best = model.fit()
+    with pytest.warns(cr.FitWarning, match=f"local maximum.*{int(best.llf)}"):
+        assert model.fit(method="em").llf < best.llf - 0.1
+
+
 def test_em_finishes_where_its_latent_weights_are_signed(health):
     result = cr.BivariateZIGP.from_formula("doctorco + prescrib ~ 1", health, zeros="separate").fit(method="em")
     assert result.converged
