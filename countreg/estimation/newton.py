@@ -80,8 +80,7 @@ def ascend(objective: Objective, climb: Climb, metric: np.ndarray, nobs: float, 
         if len(climb.trace) > maxiter:
             climb.failure = "" if decrement < tolerance else f"it reached the limit of {maxiter} iterations"
             return
-        # A decrement that falls by a steady factor marks a parameter on its way to a limit.
-        if decrement < 1 and 0.1 < decrement / previous < 0.9 and _leap(objective, climb, model):
+        if any(_leap(objective, climb, model, stretch) for stretch in _stretches(decrement, previous)):
             previous = decrement if decrement < tolerance else math.inf
             continue
         radius, full = _step(objective, climb, model, radius)
@@ -155,14 +154,21 @@ def _try(
     return (x + correction, corrected) if corrected.value > trial.value else (x, trial)
 
 
-def _leap(objective: Objective, climb: Climb, model: Quadratic) -> bool:
+def _stretches(decrement: float, previous: float) -> tuple[int, ...]:
+    """How many steps to try at once. A decrement that falls by a steady factor marks a parameter nearing a limit."""
+    if decrement < 1 and 0.1 < decrement / previous < 0.9:
+        return (30, 3) if decrement < 1e-3 else (3,)
+    # One that hardly falls marks a limit that is neared like 1/θ, where too little curvature is left to size a step.
+    return (3000, 300, 30) if decrement < 1e-3 and 0.98 < decrement / previous < 1 else ()
+
+
+def _leap(objective: Objective, climb: Climb, model: Quadratic, stretch: int) -> bool:
     """Try many Newton steps at once along the directions that lead to a limit."""
     assert model.newton is not None
     receding = model.receding(model.newton)
     wanted = 0.65 * model.decrement - 1e-14 * abs(climb.point.value)
-    for stretch in (30, 3) if model.decrement < 1e-3 else (3,):
-        x, trial = _try(objective, climb, model, model.newton + stretch * receding, wanted)
-        if trial.value - climb.point.value > wanted:
-            climb.move(x, trial)
-            return True
-    return False
+    x, trial = _try(objective, climb, model, model.newton + stretch * receding, wanted)
+    gained = trial.value - climb.point.value > wanted
+    if gained:
+        climb.move(x, trial)
+    return gained

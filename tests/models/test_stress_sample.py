@@ -20,3 +20,10 @@ def test_default_fits_reach_the_best_of_other_starts(model):
     small = (problem for problem in map(hard_problems.make_problem, seeds) if problem.model.nobs <= MOST_ROWS)
     for problem in (next(small), next(small)):
         assert hard_problems.judge(problem, *hard_problems.best_rival(problem))[0] == "best", problem.label
+
+
+def test_a_limit_that_is_neared_very_slowly_is_reached():
+    """Frank's θ runs to perfect dependence, and the log-likelihood gains only as 1/θ."""
+    res = hard_problems.fit(hard_problems.make_problem(1424).model)
+    assert res.converged
+    assert "dependence:Intercept" in res.boundary
