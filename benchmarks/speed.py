@@ -4,6 +4,7 @@ python benchmarks/speed.py                 every table
 python benchmarks/speed.py small large     some of: small, large, football, kernels, scaling
 """
 
+import compileall
 import statistics
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import time
 import tracemalloc
 import warnings
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import statsmodels.formula.api as smf
@@ -164,20 +165,27 @@ def bare_products(chunk, curvatures):
     ]
 
 
+def step_nanoseconds(name, rows):
+    """Per row on one thread: the kernel alone, a whole pass, and the bare products."""
+    res = workloads.model(name, workloads.continuous(name, rows)[0]).fit()
+    problem, params = replace(res.model._problem, workers=1), res.params.to_numpy()
+    evaluate, whole = partial(problem.layout.family.kernel.evaluate, derivatives=True), problem.store.whole
+    pieces = [(chunk.counts, chunk.eta(params)) for chunk in problem.store.chunks]
+    curvatures = evaluate(whole.counts, whole.eta(params))[2]
+    works = [
+        lambda: sum(evaluate(*piece)[4] for piece in pieces),
+        lambda: problem.evaluate(params),
+        lambda: bare_products(whole, curvatures),
+    ]
+    # In turns, so that a change in the machine's speed meets all three alike.
+    return np.min([[timed(work, 1)[0] for work in works] for _ in range(7)], axis=0) / rows * 1e9
+
+
 def kernels():
     header("model", "kernel, ns per row", "Newton step, ns per row", "bare X'WX, ns per row", "step / products")
-    rows = 200_000
     for name in MODELS:
-        res = workloads.model(name, workloads.continuous(name, rows)[0]).fit()
-        problem, params = replace(res.model._problem, workers=1), res.params.to_numpy()
-        kernel = problem.layout.family.kernel
-        pieces = [(chunk.counts, chunk.eta(params)) for chunk in problem.store.chunks]
-        alone, _ = timed(lambda k=kernel, p=pieces: sum(k.evaluate(*piece, derivatives=True)[4] for piece in p), 3)
-        step, _ = timed(lambda p=problem, x=params: p.evaluate(x), 3)
-        whole = problem.store.whole
-        curvatures = kernel.evaluate(whole.counts, whole.eta(params), derivatives=True)[2]
-        bare, _ = timed(lambda w=whole, c=curvatures: bare_products(w, c), 3)
-        row(f"`{name}`", *(f"{value / rows * 1e9:.0f}" for value in (alone, step, bare)), f"{step / bare:.1f}")
+        alone, step, bare = step_nanoseconds(name, 200_000)
+        row(f"`{name}`", f"{alone:.0f}", f"{step:.0f}", f"{bare:.0f}", f"{step / bare:.1f}")
 
 
 def import_seconds(statement):
@@ -201,6 +209,7 @@ def scaling():
     data, _ = workloads.continuous("BivariatePoisson", MILLION)
     peak = peak_megabytes(lambda: workloads.model("BivariatePoisson", data).fit())
     row("peak memory over the 88 MB design matrix", f"{peak / 88:.2f}×", "2")
+    compileall.compile_dir(cr.__path__[0], quiet=1)  # as pip did for statsmodels; an editable install skips it
     base = "import statsmodels.api"
     statements = [base, f"{base}; t = time.perf_counter(); import countreg"]
     plain, added = (statistics.median(import_seconds(statement) for _ in range(7)) for statement in statements)
