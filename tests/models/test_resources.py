@@ -1,4 +1,4 @@
-"""Threads, Ctrl-C and memory."""
+"""Threads, progress, Ctrl-C and memory."""
 
 import signal
 import subprocess
@@ -11,6 +11,7 @@ import pytest
 from support.simulated import paired_counts
 
 import countreg as cr
+from countreg.estimation import progress
 
 
 def digits(result):
@@ -32,6 +33,22 @@ def test_fits_from_several_threads_at_once_give_the_same_answers():
     alone = [digits(model.fit()) for model in models]
     with ThreadPoolExecutor(6) as pool:
         assert list(pool.map(lambda model: digits(model.fit()), models * 2)) == alone * 2
+
+
+@pytest.mark.parametrize(("terminal", "delay", "shown"), [(True, -1, True), (True, np.inf, False), (False, -1, False)])
+def test_only_long_work_in_a_terminal_shows_progress(terminal, delay, shown, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", delay)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    res = cr.BivariatePoisson.from_formula("y1 + y2 ~ x", paired_counts(300)).fit()
+    fitting = capsys.readouterr().err
+    res.bootstrap(3, seed=0, n_jobs=1)
+    resampling = capsys.readouterr().err
+    if shown:
+        assert "Fitting" in fitting
+        assert "Bootstrap" in resampling
+        assert "Fitting" not in resampling
+    else:
+        assert fitting == resampling == ""
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
